@@ -18,7 +18,7 @@ from forwarding.audit import differences
 from forwarding.links import Links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.monitor import RouteMonitor
-from forwarding.netlink.routes import MAIN_TABLE, Path, Route, write_routes
+from forwarding.netlink.routes import MAIN_TABLE, Path, Route, delete_routes, metric_of
 from forwarding.plane import (
     GLOBAL,
     DataPlane,
@@ -405,13 +405,14 @@ class LinuxPlane(DataPlane):
     # Other programs' doings.
 
     async def _sweep_routes(self, spare_installed: bool = False) -> None:
-        found: dict[tuple[int, int], dict[Prefix, None]] = {}
-        for route in await self._routes.read():
-            vrf = self.vrf_of_table(route.table) if spare_installed else None
-            if vrf not in self.fibs or route.prefix not in self.fibs[vrf].installed:
-                found.setdefault((route.table, route.metric), {})[route.prefix] = None
-        for (table, metric), prefixes in found.items():
-            write_routes(self.netlink, prefixes, table, metric)
+        found = await self._routes.read()
+        delete_routes(self.netlink, (r for r in found if not (spare_installed and self._wrote(r))))
+
+    def _wrote(self, route: Route) -> bool:
+        """One at another metric is an earlier version's, and could hide ours."""
+        vrf = self.vrf_of_table(route.table)
+        wanted = vrf in self.fibs and route.prefix in self.fibs[vrf].installed
+        return wanted and route.metric == metric_of(route.prefix, route.table)
 
     def _route_lost(self, route: Route | None) -> None:
         if route is None:

@@ -3,7 +3,8 @@
 import errno
 import socket
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from forwarding.netlink.channel import Netlink
@@ -11,6 +12,7 @@ from forwarding.netlink.wire import (
     CREATE,
     PROTOCOL,
     REPLACE,
+    Request,
     attribute,
     attributes,
     read_u32,
@@ -23,6 +25,7 @@ MPLS_FAMILY = 28
 MAIN_TABLE = 254
 METRIC = 10
 """Worse than a connected subnet's 0; better than FRR's 20 and BIRD's 32, and replaces neither."""
+_VRF_METRICS = 4096
 
 UNICAST, BLACKHOLE, UNREACHABLE, PROHIBIT, THROW = 1, 6, 7, 8, 9
 _ANY_SCOPE, _LINK_SCOPE = 255, 253
@@ -32,7 +35,7 @@ _CLONED, _ON_LINK = 0x200, 0x4
 # struct rtmsg: family, length, source length, TOS, table, protocol, scope, type, flags
 ROUTE = struct.Struct("=8BI")
 _PATH = struct.Struct("=HBBi")  # struct rtnexthop
-_KEYED_ROUTE = struct.Struct("=BB3xBBB4xHH4s")  # rtmsg, then RTA_DST
+_KEYED_ROUTE = struct.Struct("=BB3xBBB4x HH4s HHI HHI")  # rtmsg, destination, table, metric
 
 ALL_ROUTES = ROUTE.pack(socket.AF_INET, *bytes(8))
 
@@ -53,6 +56,7 @@ class Way(NamedTuple):
 
 
 DISCARD = Way(BLACKHOLE)
+_ANY_WAY = Way(0, _ANY_SCOPE)
 
 
 class Route(NamedTuple):
@@ -89,30 +93,46 @@ def _path_attributes(path: Path) -> bytes:
     return gateway + path.encapsulation
 
 
+def metric_of(prefix: Prefix, table: int) -> int:
+    """Linux hashes a next hop by its device and metric, but not its labels (fib_info_hashfn).
+
+    At one metric, each new VPN label would be compared with all before it. So a VRF's routes are
+    spread over many, by prefix, which keeps a change of label one atomic replacement.
+    """
+    return METRIC if table == MAIN_TABLE else METRIC + zlib.crc32(prefix) % _VRF_METRICS
+
+
 def write_routes(
-    netlink: Netlink,
-    ways: Mapping[Prefix, Way | None],
-    table: int = MAIN_TABLE,
-    metric: int = METRIC,
+    netlink: Netlink, ways: Mapping[Prefix, Way | None], table: int = MAIN_TABLE
 ) -> dict[Prefix, str]:
     """Add, replace or (with None) delete routes, and return why the kernel refused any.
 
     A route that cannot be replaced is deleted, lest packets keep to its old way.
     """
-    where = u32(_TABLE, table) + u32(_PRIORITY, metric)
-    pack, inet, put = _KEYED_ROUTE.pack, socket.AF_INET, CREATE | REPLACE
-    requests = []
-    for prefix, way in ways.items():
-        kind, scope, encoded = way or (0, _ANY_SCOPE, b"")
-        body = pack(inet, prefix[0], PROTOCOL, scope, kind, 8, _DESTINATION, prefix[1:]) + where
-        requests.append((NEW_ROUTE, put, body + encoded) if way else (DELETE_ROUTE, 0, body))
-    errors = netlink.write(requests)
+    errors = netlink.write(
+        [_request(prefix, table, metric_of(prefix, table), way) for prefix, way in ways.items()]
+    )
     if not errors:
         return {}
     prefixes = list(ways)
     refused = {prefixes[at]: e.strerror for at, e in errors.items() if e.errno != errno.ESRCH}
-    write_routes(netlink, {prefix: None for prefix in refused if ways[prefix]}, table, metric)
+    write_routes(netlink, {prefix: None for prefix in refused if ways[prefix]}, table)
     return refused
+
+
+def delete_routes(netlink: Netlink, routes: Iterable[Route]) -> None:
+    netlink.write([_request(each.prefix, each.table, each.metric, None) for each in routes])
+
+
+def _request(prefix: Prefix, table: int, metric: int, way: Way | None) -> Request:
+    kind, scope, encoded = way or _ANY_WAY
+    head = _KEYED_ROUTE.pack(
+        socket.AF_INET, prefix[0], PROTOCOL, scope, kind,
+        8, _DESTINATION, prefix[1:],
+        8, _TABLE, table,
+        8, _PRIORITY, metric,
+    )  # fmt: skip
+    return (NEW_ROUTE, CREATE | REPLACE, head + encoded) if way else (DELETE_ROUTE, 0, head)
 
 
 def read_our_label(body: bytes) -> int | None:

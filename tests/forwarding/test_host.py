@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -261,6 +262,26 @@ def test_a_refused_route_is_named_among_thousands(alone):
     wait_until(lambda: plane.route_error(GLOBAL, bad) is None, "the route to be accepted")
     plane.set_routes(GLOBAL, dict.fromkeys(wanted))
     assert our_routes(router) == []
+
+
+@pytest.mark.guest
+@pytest.mark.parametrize("plane_name", ["kernel"], indirect=True)
+def test_vpn_routes_are_spread_over_metrics_and_each_stands_once(edge, taps):
+    def held():
+        return json.loads(edge.router.ip("-json route show vrf RED proto 211 root 11.0.0.0/8"))
+
+    prefixes = [make_prefix(11 << 24 | n << 8, 24) for n in range(2000)]
+    for first in 1000, 5000:
+        wanted = {prefix: Forward(edge.core, first + n) for n, prefix in enumerate(prefixes)}
+        edge.plane.set_routes("RED", wanted)
+    found = held()
+    assert len(found) == len(prefixes)
+    assert max(Counter(route["metric"] for route in found).values()) <= 8
+    red, north = taps(edge, "red", "north")
+    red.send(datagram("10.1.0.1", "11.0.7.1", payload := mark()))
+    assert label_values(north.catch(payload)) == [100, 5007]
+    edge.plane.set_routes("RED", dict.fromkeys(prefixes))
+    assert held() == []
 
 
 def test_a_route_deleted_behind_our_back_returns(alone):

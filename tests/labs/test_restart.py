@@ -52,6 +52,22 @@ def test_what_went_away_meanwhile_is_swept(lab):
         assert "10.1.0.0/16" not in lab.run("pe1", "ip", "route", "show", "vrf", "V").stdout
 
 
+@pytest.mark.guest
+@pytest.mark.parametrize("lab", ["kernel"], indirect=True)
+def test_a_route_left_at_another_metric_cannot_hide_ours(lab):
+    def ip_route(words):
+        return lab.run("pe1", "ip", "route", *words.split(), "vrf", "V")
+
+    before = ip_route("show 10.2.0.0/16").stdout
+    assert "encap mpls" in before
+    kill(lab, "pe1")
+    ip_route("add blackhole 10.2.0.0/16 proto 211 metric 10").check_returncode()
+    lab.command("restart", "pe1")
+    wait_for_the_end(lab, "pe1")
+    lab.wait_healthy()
+    assert ip_route("show 10.2.0.0/16").stdout == before
+
+
 @pytest.mark.parametrize("lab", ["ebpf"], indirect=True)
 def test_a_router_that_never_returns_leaves_no_ghost(lab):
     with editing(lab) as edit:
