@@ -31,6 +31,7 @@ class Family:
         self.safi = safi
         self.code = afi.to_bytes(2) + _OCTET[safi]
         self._rd = bytes(RD_SIZE if rd else 0)
+        self.rd_span = slice(1, 1 + len(self._rd))  # of a key
         self._next_hop_size = len(self._rd) + 4
         self._lengths = range(8 * len(self._rd), 8 * len(self._rd) + bits + 1)
 

@@ -1,6 +1,6 @@
 """Takes UPDATEs apart quickly when they are laid out like earlier ones.
 
-A table's announcements differ in their values far more than in their lengths. So the first of
+A table's UPDATEs differ in their values far more than in their lengths. So the first of
 each size is walked, and the next is cut up in one step if all its length fields are the same.
 """
 
@@ -8,7 +8,7 @@ import struct
 from collections.abc import Callable
 from typing import NamedTuple
 
-from protocols.bgp.attributes import EXTENDED_LENGTH, MP_REACH
+from protocols.bgp.attributes import EXTENDED_LENGTH, MP_REACH, MP_UNREACH
 from protocols.bgp.families import IPV4
 from protocols.bgp.update import Update, split_update
 
@@ -19,7 +19,7 @@ class _Layout(NamedTuple):
     read_frame: _Cutter  # all that `split_update` steers by: flags, types and lengths
     frame: tuple[bytes, ...]
     read_attributes: _Cutter
-    read_routes: _Cutter  # MP_REACH_NLRI's family, next hop and NLRI; or the plain NLRI
+    read_routes: _Cutter  # an `Announced` or `Withdrawn` from an attribute; or the plain NLRI
 
 
 class Splitter:
@@ -32,10 +32,12 @@ class Splitter:
             read_frame, frame, read_attributes, read_routes = layout
             if read_frame(body) == frame:
                 routes = read_routes(body)
+                if len(routes) == 2:
+                    return [routes], [], read_attributes(body)
                 announced = routes if len(routes) == 3 else (IPV4.code, None, routes[0])
                 return [], [announced], read_attributes(body)
         update = withdrawn, found, attributes = split_update(body)
-        if attributes is not None and not withdrawn and len(found) == 1:
+        if attributes is not None and len(withdrawn) + len(found) == 1 and body[:2] == b"\0\0":
             # A size that keeps changing its layout pays for a new one only every other time.
             again = len(body) in self._layouts and layout is None
             self._layouts[len(body)] = _learn(body, len(attributes)) if again else None
@@ -53,6 +55,8 @@ def _learn(body: bytes, attributes: int) -> _Layout | None:
             reserved = value + 4 + body[value + 3]
             frame.append((value + 3, value + 4))
             routes = [(value, value + 3), (value + 4, reserved), (reserved + 1, end)]
+        elif body[start + 1] == MP_UNREACH:
+            routes = [(value, value + 3), (value + 3, end)]
         else:
             whole.append((start, end))
         start = end

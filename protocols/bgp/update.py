@@ -1,8 +1,10 @@
 """UPDATE messages: taken apart without decoding the attributes, and packed full."""
 
 import struct
+from bisect import bisect_right
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import accumulate
 
 from protocols.bgp.attributes import (
     EXTENDED_LENGTH,
@@ -140,10 +142,8 @@ def _fill(nlris: list[Nlri], room: int) -> list[bytes]:
 
 
 def _cut(data: bytes, nlris: list[Nlri], room: int) -> Iterator[bytes]:
-    start = end = 0
-    for size in map(len, nlris):
-        if end + size - start > room:
-            yield data[start:end]
-            start = end
-        end += size
-    yield data[start:]
+    ends, start = list(accumulate(map(len, nlris))), 0
+    while start < len(data):
+        end = ends[bisect_right(ends, start + room) - 1]
+        yield data[start:end]
+        start = end

@@ -6,6 +6,7 @@ import logging
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
+from operator import itemgetter
 from typing import TYPE_CHECKING
 
 from protocols.bgp.constraint import Membership
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("bgp")
 
 _NOT_NEGOTIATED = "address family not negotiated"
+_NLRI = itemgetter(1)
 
 
 class Exchange:
@@ -66,7 +68,7 @@ class Exchange:
     def receive(self, body: bytes) -> None:
         """Take an UPDATE. Raises BgpError if the session must end."""
         withdrawn, announced, attributes = self._split(body)
-        if not announced and not any(data for _, data in withdrawn):
+        if not announced and not any(map(_NLRI, withdrawn)):
             self._end_of_rib(withdrawn[0][0] if withdrawn else IPV4.code)
         for code, data in withdrawn:
             if intake := self._intakes.get(code):

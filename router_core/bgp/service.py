@@ -124,7 +124,7 @@ class BgpService(Service):
     def _ask_for(self, targets: frozenset[bytes] | None, asn: int) -> None:
         """RFC 4684. A router that keeps every VPN's routes asks for them all."""
         keys = {EVERY_TARGET} if targets is None else {membership_key(asn, t) for t in targets}
-        self.memberships.withdraw(self._membership.source, self.memberships.best.keys() - keys)
+        self.memberships.withdraw(self._membership.source, set(self.memberships.best) - keys)
         self.memberships.announce(self._membership, sorted(keys), sorted(keys))
 
     def _queue(self, table: Table, resolvers: Collection[Resolver]) -> None:

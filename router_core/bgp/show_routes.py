@@ -142,8 +142,8 @@ async def show_prefix(
 ) -> Report:
     scope = Scope(router, **where)
     covering = [prefix] if prefix else [make_prefix(address or 0, n) for n in range(32, -1, -1)]
-    rds: set[bytes] = set()
-    for some in slices(scope.bgp.vpn.snapshot() if scope.vpn else []):
+    rds = set(scope.bgp.vpn.best.by_rd if scope.vpn else ())
+    for some in slices(list(scope.bgp.vpn.rest) if scope.vpn else []):
         rds.update(map(vpn_rd, some))
         await asyncio.sleep(0)
 

@@ -7,6 +7,7 @@ from typing import Any
 from protocols.bgp.families import Family, Key, Nlri
 from router_core.bgp.decision import Decision
 from router_core.bgp.path import BgpRoute, Path, Source, same
+from router_core.bgp.shelves import EMPTY, Shelves
 from router_core.rib.route import Resolver
 from router_core.timers import Soon, slices
 
@@ -23,7 +24,7 @@ class Table:
     def __init__(self, family: Family) -> None:
         self.family = family
         self.decision = Decision()
-        self.best: dict[Key, BgpRoute] = {}
+        self.best = Shelves(family)
         self.rest: dict[Key, list[BgpRoute]] = {}  # those that lost, or cannot be used
         self.version = 0
         self.watchers: list[Callable[[Collection[Key]], None]] = []  # any route of a key changed
@@ -45,14 +46,15 @@ class Table:
         return [best, *self.rest.get(key, ())] if best else list(self.rest.get(key, ()))
 
     def announce(self, path: Path, keys: Iterable[Key], nlris: Iterable[Nlri]) -> None:
-        best, rest, before = self.best, self.rest, self._before
+        shelves, rest, before = self.best.by_rd, self.rest, self._before
+        rd = self.family.rd_span
         usable = path.resolver is None or not path.resolver.reason
         if not before:
             self._flush_soon()
         alone = 0
         for key, nlri in zip(keys, nlris):  # noqa: B905 - the keyword makes zip a slow call
             route = (path, nlri)
-            if usable and key not in rest and best.setdefault(key, route) is route:
+            if usable and key not in rest and shelves[key[rd]].setdefault(key, route) is route:
                 before.setdefault(key)
                 alone += 1
             else:
@@ -60,14 +62,19 @@ class Table:
         path.source.routes += alone
 
     def withdraw(self, source: Source, keys: Iterable[Key]) -> None:
-        best, rest, before = self.best, self.rest, self._before
+        shelves, rest, before = self.best.by_rd, self.rest, self._before
+        rd = self.family.rd_span
         if not before:
             self._flush_soon()
         for key in keys:
             if key in rest:
                 self._replace(key, source, None)
-            elif (route := best.get(key)) and route[0].source is source:
-                del best[key]
+                continue
+            shelf = shelves.get(key[rd], EMPTY)
+            if (route := shelf.get(key)) and route[0].source is source:
+                del shelf[key]
+                if not shelf:
+                    del shelves[key[rd]]
                 before.setdefault(key, route)
                 source.routes -= 1
 
@@ -110,12 +117,12 @@ class Table:
     ) -> list[Change]:
         """From the given routes to the present ones, gathered by path."""
         changes: dict[tuple[Path | None, Path | None], Change] = {}
-        find = self.best.get
+        shelves, rd = self.best.by_rd, self.family.rd_span
         last_old = last_new = None
         keys: list[Key] = []
         nlris: list[Nlri] = []
         for key, old in before:
-            new = find(key)
+            new = shelves.get(key[rd], EMPTY).get(key)
             if new is old and (skip_same or new is None):
                 continue
             old_path = old[0] if old else None
@@ -146,10 +153,7 @@ class Table:
         if paths not in self._verdicts:
             self._verdicts[paths] = self.decision.choose(paths)
         winner = self._verdicts[paths]
-        if winner:
-            self.best[key] = routes.pop(paths.index(winner))
-        else:
-            self.best.pop(key, None)
+        self.best.put(key, routes.pop(paths.index(winner)) if winner else None)
         if routes:
             self.rest[key] = routes
         else:

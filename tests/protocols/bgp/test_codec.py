@@ -18,6 +18,7 @@ u32 = st.integers(0, 2**32 - 1)
 asns = st.one_of(st.integers(1, 23455), st.integers(2**16, 2**32 - 1))
 prefixes = st.builds(make_prefix, u32, st.integers(0, 32))
 eight = st.binary(min_size=8, max_size=8)
+KEY = vpn_key(communities.parse_rd("100:1"), parse_prefix("10.1.0.0/16"))
 
 
 def tuples(values, most=4):
@@ -104,19 +105,19 @@ def outcome(split, body):
         return error.error
 
 
+@pytest.mark.parametrize("withdrawing", [False, True])
 @given(attribute_sets, st.booleans(), st.lists(st.tuples(u32, st.integers(0, 255)), min_size=20))
-def test_a_remembered_layout_never_changes_the_result(attributes, vpn, damage):
-    nlri = with_label(vpn_key(bytes(8), b"\x08\x0a"), 99) if vpn else b"\x08\x0a"
-    [message] = update.announce(VPNV4 if vpn else IPV4, attributes, [nlri] * 2)
+def test_a_remembered_layout_never_changes_the_result(withdrawing, attributes, vpn, damage):
+    family, key = (VPNV4, KEY) if vpn else (IPV4, b"\x08\x0a")
+    [message] = update.announce(family, attributes, [with_label(key, 99) if vpn else key] * 2)
+    if withdrawing:
+        [message] = update.withdraw(family, [key] * 2)
     splitter = Splitter()
     for place, value in damage:
         changed = bytearray(whole := message[19:])
         changed[place % len(whole)] = value
         for body in [whole] * 3 + [bytes(changed)] * 3:
             assert outcome(splitter.split, body) == outcome(update.split_update, body)
-
-
-KEY = vpn_key(communities.parse_rd("100:1"), parse_prefix("10.1.0.0/16"))
 
 
 @pytest.mark.parametrize(
