@@ -1,6 +1,6 @@
 """How soon a PE forwards: on many routes, in many VRFs, and after a failure in the core."""
 
-import json
+import os
 import subprocess
 import sys
 import time
@@ -10,7 +10,7 @@ from functools import partial
 from itertools import pairwise
 from math import inf
 from statistics import median
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from bench.backbone import FAR, LIMIT, Backbone, announcements, backbone
 from bench.measure import memory
@@ -37,10 +37,9 @@ def installing(repeats: int) -> Iterator[Row]:
 
 
 def installing_in_the_guest(repeats: int) -> Iterator[Row]:
-    guest = [sys.executable, "-m", "netns_lab", "vm", "--memory", "4096", "--"]
-    command = [*guest, sys.executable, "-m", __name__, str(repeats)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
-    for routes, ours, theirs in json.loads(output):
+    for routes in ROUTES // 10, ROUTES:
+        runs = in_turn(repeats, *(partial(_in_a_guest, pe, routes) for pe in ("tagswitch", "frr")))
+        ours, theirs = (medians(each).seconds for each in runs)
         work, peer = f"A PE on `kernel`, in the guest, with {routes:,} routes", f"FRR {FRR.version}"
         times = [f"over {LIMIT} s" if each == inf else amount(each, "s") for each in (ours, theirs)]
         unfinished = Row(work, f"{times[0]}; {peer} {times[1]}")
@@ -73,21 +72,23 @@ def _install() -> Installed:
         return Installed(seconds, memory(pe.process.pid) - idle)
 
 
-def _install_in_the_kernel(routes: int, frr: bool) -> Installed:
+def _in_a_guest(pe: str, routes: int) -> Installed:
+    guest = [sys.executable, "-m", "netns_lab", "vm", "--memory", "4096", "--"]
+    command = [*guest, sys.executable, "-m", __name__, pe, str(routes)]
+    run = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=2 * LIMIT)
+    return Installed(float(run.stdout))
+
+
+def _install_in_the_kernel(pe: str, routes: int) -> NoReturn:
     with backbone() as net:
         net.start_core("kernel")
-        net.start_frr_pe() if frr else net.start_pe("kernel")
+        net.start_frr_pe() if pe == "frr" else net.start_pe("kernel")
         speaker = _first_route(net)
         try:
-            return Installed(_load(net, speaker, routes))
+            print(_load(net, speaker, routes), flush=True)
         except TimeoutError:
-            return Installed(inf)
-
-
-def _compare_in_the_kernel(repeats: int) -> Iterator[list[float]]:
-    for routes in ROUTES // 10, ROUTES:
-        runs = (partial(_install_in_the_kernel, routes, frr) for frr in (False, True))
-        yield [routes, *(medians(each).seconds for each in in_turn(repeats, *runs))]
+            print(inf, flush=True)
+        os._exit(0)  # the guest is thrown away, so nothing in it need be taken down
 
 
 def _first_route(net: Backbone) -> Speaker:
@@ -176,4 +177,4 @@ def _longest_gap(net: Backbone, route: int, fail: Callable[[], object]) -> float
 
 
 if __name__ == "__main__":  # in the guest
-    print(json.dumps(list(_compare_in_the_kernel(int(sys.argv[1])))))
+    _install_in_the_kernel(sys.argv[1], int(sys.argv[2]))
