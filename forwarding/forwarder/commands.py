@@ -9,10 +9,12 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from forwarding.forwarder.batch import Receiver
+from forwarding.forwarder.inbox import read_tun
 from forwarding.forwarder.messages import LARGEST_MESSAGE, Action, Exit, PortSettings
+from forwarding.forwarder.outbox import Outbox
+from forwarding.forwarder.ports import Labelled, Port, packet_socket
 from forwarding.forwarder.switch import Switch
-from forwarding.forwarder.tables import Outbox, Port, Table
+from forwarding.forwarder.tables import Table
 from protocols.ip import Address, Prefix
 from protocols.mpls.labels import Label
 
@@ -20,7 +22,7 @@ _MESSAGES_A_TURN = 64
 _TICK = 1.0
 _ROWS = 1000
 
-Read = Callable[[int], list[bytes]]
+Read = Callable[[], list[bytes]]
 Handle = Callable[[list[bytes]], None]
 
 
@@ -29,7 +31,7 @@ class Commands:
         self._daemon = daemon
         self._switch = Switch(self._resolve)
         self._outbox = Outbox(self._switch.drops)
-        self._receiver = Receiver()
+        self._plain = packet_socket()  # for all unlabelled frames
         self._poll = select.epoll()
         self._sources: dict[int, tuple[Read, Handle]] = {}
         self._poll.register(daemon, select.EPOLLIN)
@@ -50,8 +52,8 @@ class Commands:
                 self._switch.forget_steps()
 
     def add_table(self, number: int, tun: int, errors: int) -> None:
-        table = self._switch.tables[number] = Table(number, tun, errors, self._outbox)
-        self._watch(tun, self._receiver.from_tun, partial(self._switch.route, table))
+        table = self._switch.tables[number] = Table(number, tun, errors)
+        self._watch(tun, partial(read_tun, tun), partial(self._switch.route, table))
 
     def remove_table(self, number: int) -> None:
         table = self._switch.tables.pop(number)
@@ -60,7 +62,8 @@ class Commands:
 
     def set_port(self, *fields: Any) -> None:
         settings = PortSettings(*fields)
-        port = self._switch.ports.setdefault(settings.ifindex, Port(settings, self._outbox))
+        fresh = Port(settings, self._outbox, self._plain)
+        port = self._switch.ports.setdefault(settings.ifindex, fresh)
         if port.settings.table != settings.table:
             self._stop_listening(port)
         port.settings = settings
@@ -68,9 +71,10 @@ class Commands:
         handle = partial(switch.switch_granted, settings.name) if settings.table else switch.switch
         if not settings.mpls:
             self._stop_listening(port)
-        elif not port.listener:
+        elif not port.labelled:
             with contextlib.suppress(OSError):  # the device has gone, as we shall soon be told
-                self._watch(port.listen().fileno(), self._receiver.from_socket, handle)
+                port.labelled = Labelled(settings, self._outbox, switch.drops)
+                self._watch(port.labelled.listener.fileno(), port.labelled.ring.read, handle)
 
     def remove_port(self, ifindex: int, name: str) -> None:
         # After a renaming, the new name may have come first.
@@ -120,14 +124,15 @@ class Commands:
             rows = list(self._switch.next_hops.items())
         elif question == "drops":
             for port in self._switch.ports.values():
-                self._switch.drops["queue_full"] += port.overflows()
+                if port.labelled:
+                    port.labelled.count_overflows()
             rows = list((+self._switch.drops).items())
         for first in [*range(0, len(rows), _ROWS), len(rows)]:
             self._daemon.send(marshal.dumps(("rows", rows[first : first + _ROWS])))
 
     def _serve_burst(self, descriptor: int, read: Read, handle: Handle) -> None:
         try:
-            packets = read(descriptor)
+            packets = read()
         except OSError:  # someone has deleted a TUN device
             self._unwatch(descriptor)
             return
@@ -160,8 +165,8 @@ class Commands:
             self._poll.unregister(descriptor)
 
     def _stop_listening(self, port: Port) -> None:
-        if port.listener:
-            self._switch.drops["queue_full"] += port.overflows()
-            self._unwatch(port.listener.fileno())
-            port.listener.close()
-            port.listener = None
+        if port.labelled:
+            port.labelled.count_overflows()
+            self._unwatch(port.labelled.listener.fileno())
+            port.labelled.close()
+            port.labelled = None

@@ -7,12 +7,13 @@ from protocols.ip import checksum
 
 ETHERTYPE = 0x0800
 HEADER_SIZE = 20
+ADDRESSES = 12  # where they begin
 SMALLEST_MTU = 68
 ICMP, TCP, UDP = 1, 6, 17
 
 _DONT_FRAGMENT, _MORE_FRAGMENTS, _OFFSET = 0x4000, 0x2000, 0x1FFF
 _ICMP_ERRORS = frozenset(b"\x03\x04\x05\x0b\x0c")
-_TTL_AND_CHECKSUM = struct.Struct("!BBH")
+_UP_TO_ADDRESSES = struct.Struct("!8sBBH")
 _COPIED_OPTION = 0x80
 
 
@@ -41,11 +42,15 @@ def deserves_error(packet: bytes) -> bool:
     return packet[9] != ICMP or _ICMP_ERRORS.isdisjoint(packet[header_size(packet) :][:1])
 
 
+def ttl_header(data: bytes, start: int, ttl: int) -> bytes:
+    """The header at `start`, up to its addresses. A wrong checksum stays wrong (RFC 1624)."""
+    before, old, protocol, total = _UP_TO_ADDRESSES.unpack_from(data, start)
+    return _UP_TO_ADDRESSES.pack(before, ttl, protocol, (total + (old - ttl << 8)) % 0xFFFF)
+
+
 def with_ttl(head: bytes, data: bytes, start: int, ttl: int) -> bytes:
-    """`head`, then the packet at `start` with that TTL. A wrong checksum stays wrong (RFC 1624)."""
-    old, protocol, total = _TTL_AND_CHECKSUM.unpack_from(data, start + 8)
-    middle = _TTL_AND_CHECKSUM.pack(ttl, protocol, (total + (old - ttl << 8)) % 0xFFFF)
-    return b"".join((head, data[start : start + 8], middle, data[start + 12 :]))
+    """`head`, then the packet at `start` with that TTL."""
+    return head + ttl_header(data, start, ttl) + data[start + ADDRESSES :]
 
 
 def flow(data: bytes, start: int) -> bytes:

@@ -79,12 +79,17 @@ def segment_headers(packet: bytes, offload: Offload) -> int | None:
     return None
 
 
-def segments(head: bytes, packet: bytes, headers: int, size: int) -> list[bytes]:
-    """Cut a super-packet into frames that each begin with `head`."""
+def segments(packet: bytes, headers: int, size: int) -> list[bytes]:
+    """Cut a super-packet up."""
+    heads, places = segment_heads(b"", packet, headers, size), range(headers, len(packet), size)
+    return [head + packet[at : at + size] for head, at in zip(heads, places, strict=True)]
+
+
+def segment_heads(head: bytes, packet: bytes, headers: int, size: int) -> list[bytes]:
+    """What goes before each `size` octets of a super-packet's payload: `head`, and its headers."""
     start = ipv4.header_size(packet)
     identification = int.from_bytes(packet[4:6])
-    payloads = [packet[at : at + size] for at in range(headers, len(packet), size)]
-    last = len(payloads) - 1
+    last = (len(packet) - headers - 1) // size
     # Sums of all that stays the same: of the IP header, and of the pseudo-header.
     fixed = int.from_bytes(packet[:2] + packet[6:10] + packet[12:start]) % 0xFFFF
     pseudo = int.from_bytes(packet[12:20]) % 0xFFFF + packet[9] - start
@@ -94,7 +99,7 @@ def segments(head: bytes, packet: bytes, headers: int, size: int) -> list[bytes]
 
     def alike(numbers: range, flags_off: int) -> list[bytes]:
         """Segments of one size and with the same flags, which one format packs whole."""
-        length = headers + len(payloads[numbers[0]])
+        length = min(headers + size, len(packet) - numbers[0] * size)
         rest = bytearray(packet[start + 4 : headers])
         if packet[9] == ipv4.TCP:
             rest[9] &= ~flags_off
@@ -115,7 +120,6 @@ def segments(head: bytes, packet: bytes, headers: int, size: int) -> list[bytes]
                 word + n * step & 0xFFFFFFFF,
                 tail,
             )
-            + payloads[n]
             for n in numbers
         ]
 

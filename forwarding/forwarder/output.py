@@ -8,7 +8,8 @@ from operator import itemgetter
 from forwarding.forwarder import ipv4, offload
 from forwarding.forwarder.coalesce import coalesce
 from forwarding.forwarder.offload import Offload
-from forwarding.forwarder.tables import Send, Table
+from forwarding.forwarder.outbox import Queue
+from forwarding.forwarder.tables import Table
 from protocols.mpls.stack import ENTRY_SIZE, stack_end, with_ttl
 
 OWN_TTL = -1
@@ -23,7 +24,7 @@ class Output:
     cut: int  # where the old headers end
     headers: bytes  # the new ones
     room: int  # for what follows them
-    send: Send
+    queue: Queue
     drops: Counter[str]
     ttl: int  # to write into the IP header, if not 0
     labelled: bool  # the frame leaves with labels
@@ -39,11 +40,11 @@ class Output:
     def relabel(self, packets: list[bytes]) -> None:
         head, cut = self._head, self.cut
         if max(map(len, packets)) <= self._longest:
-            self.send([head + data[cut:] for data in packets])
+            self.queue.put(head, packets, cut)
             return
         for data in packets:
             if len(data) <= self._longest:
-                self.send([head + data[cut:]])
+                self.queue.put(head, [data], cut)
             else:
                 self._send_large(data)
 
@@ -52,9 +53,10 @@ class Output:
         cut, end = self.cut, self.cut + ENTRY_SIZE
         for entry, alike in groupby(frames, itemgetter(slice(cut, end))):
             run, exposed = list(alike), with_ttl(entry, 0, ttl)
-            if max(map(len, run)) <= self._longest:
-                head = self._head + exposed
-                self.send([head + frame[end:] for frame in run])
+            if len(entry) < ENTRY_SIZE:
+                self.drops["malformed"] += len(run)
+            elif max(map(len, run)) <= self._longest:
+                self.queue.put(self._head + exposed, run, end)
             else:
                 self.relabel([frame[:cut] + exposed + frame[end:] for frame in run])
 
@@ -66,7 +68,7 @@ class Output:
         elif not work.segmentation:
             self._too_big(self.headers, packet, work, room)
         elif repeated := offload.segment_headers(packet, work):
-            for segment in offload.segments(b"", packet, repeated, work.segment_size):
+            for segment in offload.segments(packet, repeated, work.segment_size):
                 self._too_big(self.headers, segment, work.of_segments(packet), room)
 
     def unlabel(self, frames: list[bytes]) -> None:
@@ -81,7 +83,8 @@ class Output:
                     self.answering.refuse(data[cut:])
             elif all_fit or len(data) <= self._longest:
                 work = offload.moved(data[: offload.SIZE], offload.SIZE + len(self.headers) - cut)
-                self.send([ipv4.with_ttl(work + self.headers, data, cut, ttl)])
+                head = work + self.headers + ipv4.ttl_header(data, cut, ttl)
+                self.queue.put(head, [data], cut + ipv4.ADDRESSES)
             else:
                 self._send_large(data)
 
@@ -100,27 +103,28 @@ class Output:
         elif not (repeated := offload.segment_headers(packet, work)):
             self.drops["malformed"] += 1
         elif repeated + work.segment_size > room:
-            for segment in offload.segments(b"", packet, repeated, work.segment_size):
+            for segment in offload.segments(packet, repeated, work.segment_size):
                 self._too_big(headers, segment, work.of_segments(packet), room)
                 if not ipv4.may_fragment(packet):
                     break
         elif self.labelled:
             head = work.of_segments(packet).encode(len(headers)) + headers
-            self.send(offload.segments(head, packet, repeated, work.segment_size))
+            heads = offload.segment_heads(head, packet, repeated, work.segment_size)
+            self.queue.put_segments(heads, packet, repeated, work.segment_size)
         else:
-            self.send([self._head + packet])
+            self.queue.put(self._head, [packet])
 
     def _too_big(self, headers: bytes, packet: bytes, work: Offload, room: int) -> None:
         """RFC 3032 3.4, for a packet that is getting its first label or losing its last."""
         if len(packet) < ipv4.HEADER_SIZE or len(packet) < ipv4.header_size(packet):
             self.drops["malformed"] += 1
         elif len(packet) <= room:
-            self.send([work.encode(len(headers)) + headers + packet])
+            self.queue.put(work.encode(len(headers)) + headers, [packet])
         elif not self.answering or room < ipv4.SMALLEST_MTU:
             self.drops["too_big"] += 1
         elif ipv4.may_fragment(packet):
             fragments = ipv4.fragments(offload.finish_checksum(packet, work), room)
-            self.send([offload.NOTHING + headers + each for each in fragments])
+            self.queue.put(offload.NOTHING + headers, list(fragments))
         else:
             self.drops["too_big"] += 1
             self.answering.refuse(packet, room)

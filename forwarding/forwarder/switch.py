@@ -18,7 +18,8 @@ from forwarding.forwarder.messages import Action, Exit, lookup_action, lookup_ta
 from forwarding.forwarder.neighbours import Neighbours, Retry
 from forwarding.forwarder.offload import Offload
 from forwarding.forwarder.output import OWN_TTL, Output
-from forwarding.forwarder.tables import ETHERNET_END, Port, Table
+from forwarding.forwarder.ports import ETHERNET_END, Port
+from forwarding.forwarder.tables import Table
 from protocols.ip import Address
 from protocols.mpls import stack
 from protocols.mpls.labels import EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Label
@@ -172,9 +173,9 @@ class Switch:
             for data in coalesce(packets, cut):
                 if ipv4.is_ipv4(data, cut):
                     head = offload.moved(data[: offload.SIZE], offload.SIZE - cut)
-                    table.deliver(
-                        [ipv4.with_ttl(head, data, cut, ttl if copied else data[cut + 8])]
-                    )
+                    packet = ipv4.with_ttl(head, data, cut, ttl if copied else data[cut + 8])
+                    if not table.deliver(packet):
+                        self.drops["send_failed"] += 1
                 else:
                     self.drops["not_ipv4"] += 1
 
@@ -196,7 +197,7 @@ class Switch:
         own = b"" if label is None else StackEntry(label).encode()
         pushed = stack.stamp(headers.bare_stack(labels) + own, arrival.model)
         labelled = bool(pushed) or not arrival.model.bottom
-        if not (send := port.sending(labelled)):
+        if not (queue := port.queue(labelled)):
             return self._drop("link_without_mpls")
         if not (mac := self.neighbours.mac(ifindex, gateway)):
             return _singly(partial(self.neighbours.hold, ifindex, gateway, arrival.retry))
@@ -207,7 +208,7 @@ class Switch:
             arrival.cut,
             headers.ethernet(mac, port.settings.mac, ethertype) + pushed,
             port.settings.mtu - len(pushed),
-            send,
+            queue,
             self.drops,
             ttl=(arrival.model.ttl if self.propagate_ttl else OWN_TTL) if unlabelled else 0,
             labelled=labelled,

@@ -17,7 +17,7 @@ options = st.sampled_from([b"", b"\1\1\1\1", b"\x94\x04\0\0\x07\x07\x04\0\0\0\0\
 
 def finished_segments(packet, kind, size):
     work = Offload(0, 0, kind, size)
-    pieces = offload.segments(b"", packet, offload.segment_headers(packet, work), size)
+    pieces = offload.segments(packet, offload.segment_headers(packet, work), size)
     return [offload.finish_checksum(piece, work.of_segments(packet)) for piece in pieces]
 
 
@@ -82,7 +82,7 @@ def cut_up(frames):
                 work.of_segments(packet).encode(0),
                 offload.segment_headers(packet, work),
             )
-            found += offload.segments(head, packet, headers, work.segment_size)
+            found += [head + each for each in offload.segments(packet, headers, work.segment_size)]
         else:
             found.append(frame)
     return found
