@@ -6,6 +6,7 @@ import os
 import socket
 import struct
 from collections import Counter
+from operator import eq
 
 from forwarding.forwarder import offload
 from forwarding.sockets import SOL_PACKET
@@ -56,9 +57,8 @@ class Ring:
             for slot, start, size in zip(slots, self._start[ready].tolist(), held, strict=True)
         ]
         if held != sizes:
-            whole = (
-                frames[n] if held[n] == sizes[n] else self._large(status[n]) for n in range(count)
-            )
+            found = zip(frames, map(eq, held, sizes), status, strict=False)
+            whole = (frame if fits else self._large(flags) for frame, fits, flags in found)
             frames = list(filter(None, whole))
         self._status[ready] = _FREE[:count]
         self._next = ready.stop % _SLOTS

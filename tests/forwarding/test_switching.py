@@ -257,6 +257,17 @@ def test_each_label_counts_its_traffic_until_it_is_removed(shared_edge, taps):
 
 
 @forwarder_planes
+def test_a_stack_that_ends_early_is_malformed(shared_edge, taps):
+    north, south = taps(shared_edge, "north", "south")
+    north.send(labelled([31], datagram("10.2.0.1", "10.1.0.1", fence := mark())))
+    south.catch(fence)
+    before = shared_edge.plane.drops().get("malformed", 0)
+    for size in range(4, 8):
+        north.send(bytes(labelled([31, 77], b""))[:size], ethertype=0x8847)
+    wait_until(lambda: shared_edge.plane.drops().get("malformed") == before + 4, "the drops")
+
+
+@forwarder_planes
 @pytest.mark.parametrize(
     "reason, labels, ttl, payload",
     [
