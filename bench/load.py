@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from socket import socket
+from typing import NamedTuple
 
 from protocols.bgp import messages, update
 from protocols.bgp.attributes import AttributeDecoder, Attributes
@@ -84,10 +85,16 @@ def vpn_load(routes: int, per_update: int, next_hop: str) -> Load:
     return Load(b"".join(announcements), b"".join(withdrawals), expected)
 
 
+class Relayed(NamedTuple):
+    seconds: float
+    silence: float  # the longest that any session heard nothing, which its hold time must outlast
+    streams: list[bytes]
+
+
 def relay(
     sender: socket, data: bytes, receivers: Sequence[socket], routes: int, limit: float
-) -> tuple[float, list[bytes]]:
-    """Send, until each receiver has heard of that many routes. Returns the time and the streams."""
+) -> Relayed:
+    """Send, until each receiver has heard of that many routes."""
     streams = {each: bytearray() for each in (sender, *receivers)}
     counts = dict.fromkeys(receivers, 0)
     unsent = memoryview(data)
@@ -96,25 +103,30 @@ def relay(
             each.setblocking(False)
             selector.register(each, selectors.EVENT_READ, each)
         selector.modify(sender, selectors.EVENT_READ | selectors.EVENT_WRITE, sender)
-        start = greeted = time.perf_counter()
+        now = start = greeted = time.perf_counter()
+        heard, silence = dict.fromkeys(streams, start), 0.0
         # A stream's last message may go on after its last route.
         while min(counts.values()) < routes or selector.select(0):
-            if time.perf_counter() > start + limit:
+            if now > start + limit:
                 raise TimeoutError(f"{min(counts.values())} of {routes} routes in {limit} s")
-            for key, events in selector.select(0.5):
+            ready = selector.select(0.5)
+            now = time.perf_counter()
+            silence = max(silence, now - min(heard.values()))
+            for key, events in ready:
                 if events & selectors.EVENT_WRITE:
                     unsent = unsent[sender.send(unsent) :]
                     if not unsent:
                         selector.modify(sender, selectors.EVENT_READ, sender)
                 if events & selectors.EVENT_READ:
+                    heard[key.data] = now
                     found = _read(key.data, streams[key.data])
                     if key.data in counts:
                         counts[key.data] += found
-            if time.perf_counter() > greeted + 0.5:
-                greeted = time.perf_counter()
+            if now > greeted + 0.5:
+                greeted = now
                 keep_alive(receivers if unsent else list(streams))
         elapsed = time.perf_counter() - start
-    return elapsed, [bytes(streams[each]) for each in receivers]
+    return Relayed(elapsed, silence, [bytes(streams[each]) for each in receivers])
 
 
 def keep_alive(sockets: Sequence[socket]) -> None:

@@ -22,14 +22,18 @@ class Run(NamedTuple):
     withdraw: float
     memory: float
     tagctl: float
+    silence: float
 
 
 def against_bird(repeats: int) -> Iterator[Row]:
     bird = f"BIRD {BIRD.version}"
     for per_update in 100, 5:
-        loads = (TAGSWITCH, MILLION), (BIRD, MILLION), (TAGSWITCH, TENTH)
-        runs = in_turn(repeats, *(partial(reflect, *each, per_update) for each in loads))
-        ours, theirs, tenth = map(medians, runs)
+        # A run of a tenth is so short that it is noisy. One goes before the long one, one after.
+        short = TAGSWITCH, TENTH
+        loads = short, (TAGSWITCH, MILLION), short, (BIRD, MILLION)
+        each = (partial(reflect, *load, per_update) for load in loads)
+        before, runs, after, birds = in_turn(repeats, *each)
+        ours, theirs, tenth = map(medians, (runs, birds, before + after))
         work = f"Reflect {MILLION:,} VPNv4 routes, {per_update} an UPDATE"
         row = beside(work, ours.announce, bird, theirs.announce, "s")
         yield held_to(row, "at most 0.8", ours.announce <= 0.8 * theirs.announce)
@@ -40,7 +44,7 @@ def against_bird(repeats: int) -> Iterator[Row]:
         factors = "{:.1f}, {:.1f} and {:.1f} times".format(*growth)
         work = f"Growth from {TENTH:,}: announcing, withdrawing and memory"
         yield Row(work, factors, "at most 12", max(growth) <= 12)
-        yield _slowest_answer(runs[0])
+        yield from _meanwhile(runs)
 
 
 def to_many_clients(repeats: int) -> Iterator[Row]:
@@ -51,7 +55,7 @@ def to_many_clients(repeats: int) -> Iterator[Row]:
         work = f"Reflect {MILLION:,} to 20 clients, {per_update} an UPDATE"
         row = beside(work, ours, f"BIRD {BIRD.version}", theirs, "s")
         yield held_to(row, "at most 1", ours <= theirs)
-        yield _slowest_answer(runs[0])
+        yield from _meanwhile(runs[0])
 
 
 def against_all(repeats: int) -> Iterator[Row]:
@@ -65,8 +69,10 @@ def against_all(repeats: int) -> Iterator[Row]:
         yield beside(work, ours.announce, name, theirs.announce, "s")
 
 
-def _slowest_answer(runs: list[Run]) -> Row:
-    return at_most("Slowest `tagctl` meanwhile", 1000 * max(x.tagctl for x in runs), 250, "ms")
+def _meanwhile(runs: list[Run]) -> Iterator[Row]:
+    yield at_most("Slowest `tagctl` meanwhile", 1000 * max(x.tagctl for x in runs), 250, "ms")
+    silence = max(x.silence for x in runs)
+    yield at_most("Longest silence on a session meanwhile", silence, TAGSWITCH.hold_time, "s")
 
 
 def reflect(reflector: Reflector, routes: int, per_update: int, clients: int = 1) -> Run:
@@ -86,8 +92,9 @@ def reflect(reflector: Reflector, routes: int, per_update: int, clients: int = 1
             network.callback(speaker.close)
         sender, *receivers = (speaker.socket for speaker in speakers)
         with Responsiveness(folder / "socket" if reflector is TAGSWITCH else None) as tagctl:
-            announce, announced = relay(sender, load.announcements, receivers, routes, LIMIT)
-            withdraw, withdrawn = relay(sender, load.withdrawals, receivers, routes, LIMIT)
+            announced = relay(sender, load.announcements, receivers, routes, LIMIT)
+            withdrawn = relay(sender, load.withdrawals, receivers, routes, LIMIT)
         peak = memory(process.pid)
-    load.verify(announced, withdrawn)
-    return Run(announce, withdraw, peak, tagctl.worst)
+    load.verify(announced.streams, withdrawn.streams)
+    silence = max(announced.silence, withdrawn.silence)
+    return Run(announced.seconds, withdrawn.seconds, peak, tagctl.worst, silence)
