@@ -18,6 +18,7 @@ UNUSUAL: Action = 0
 
 _MOST_LEGS, _MOST_LABELS = 16, 4
 _NUMBER = struct.Struct("=I")
+_ACTION = struct.Struct("=q")
 _PORT = struct.Struct("=II6s??")
 _NEXT_HOP = struct.Struct("=II")
 _LEG = struct.Struct(f"=I4sI{4 * _MOST_LABELS}s")
@@ -41,6 +42,10 @@ class Maps:
         for each in self._maps.values():
             each.close()
 
+    def probe(self) -> None:
+        """Raises OSError before Linux 5.13, which cannot write routes in batches."""
+        self._maps["routes"].put_many([bytes(_ROUTE_KEY.size)], _ACTION.pack(UNUSUAL))
+
     def set_rules(self, rules: Rules) -> None:
         value = array("I", (not rules.propagate_ttl, rules.largest_initial)).tobytes()
         self._maps["rules"].put(_NUMBER.pack(0), value)
@@ -63,17 +68,27 @@ class Maps:
         )
         self._put("next_hops", _NUMBER.pack(number), _NEXT_HOP.pack(len(exits), self._seed) + legs)
 
-    def set_routes(self, table: int, actions: Mapping[Prefix, Action | None]) -> None:
+    def set_routes(self, table: int, actions: Mapping[Prefix, Action | None]) -> dict[Prefix, str]:
+        """Returns why the kernel refused any."""
         routes, pack = self._maps["routes"], _ROUTE_KEY.pack
-        keys, values = [], array("q")
+        keys: dict[bytes, Prefix] = {}
+        values = array("q")
         for prefix, action in actions.items():
             key = pack(_TABLE_BITS + prefix[0], table, prefix[1:])
             if action is None:
                 routes.delete(key)
             else:
-                keys.append(key)
+                keys[key] = prefix
                 values.append(action)
-        routes.put_many(keys, values.tobytes())
+        try:
+            routes.put_many(list(keys), values.tobytes())
+        except OSError:  # it stopped at the first that failed
+            errors = {
+                prefix: self._put("routes", key, _ACTION.pack(value))
+                for (key, prefix), value in zip(keys.items(), values, strict=True)
+            }
+            return {prefix: f"the BPF route map: {why}" for prefix, why in errors.items() if why}
+        return {}
 
     def set_labels(self, actions: Mapping[Label, Action | None]) -> None:
         values = array("q", [action or UNUSUAL for action in actions.values()])
@@ -112,7 +127,7 @@ class Maps:
         found = self._maps["routes"].get(
             _ROUTE_KEY.pack(_TABLE_BITS + prefix[0], table, prefix[1:])
         )
-        return array("q", found)[0] if found else None
+        return _ACTION.unpack(found)[0] if found else None
 
     def traffic(self) -> Iterator[dict[Label, Traffic]]:
         """In parts, between which the caller can yield."""
@@ -124,9 +139,15 @@ class Maps:
         """Packets lost because the kernel would not rewrite them."""
         return array("Q", self._maps["failures"].get(_NUMBER.pack(0)) or bytes(8))[0]
 
-    def _put(self, name: str, key: bytes, value: bytes) -> None:
-        try:
-            self._maps[name].put(key, value)
-        except OSError:
-            with contextlib.suppress(OSError):
-                self._maps[name].delete(key)  # better no entry than an old one
+    def _put(self, name: str, key: bytes, value: bytes) -> str | None:
+        """Returns why it could not. Better no entry than an old one, so that goes in any case."""
+        for _ in range(2):  # a full map may refuse even a replacement
+            try:
+                self._maps[name].put(key, value)
+            except OSError as error:
+                reason = error.strerror
+                with contextlib.suppress(OSError):
+                    self._maps[name].delete(key)
+            else:
+                return None
+        return reason

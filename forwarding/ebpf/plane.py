@@ -15,7 +15,7 @@ from forwarding.plane import GLOBAL, Entry, Link, NextHop, PlaneError, Rules, Tr
 from forwarding.userspace.neighbours import Key
 from forwarding.userspace.plane import UserspacePlane
 from forwarding.userspace.stack import TUN_INDEX
-from protocols.ip import DEFAULT_ROUTE, Prefix, make_prefix, netmask
+from protocols.ip import Prefix, make_prefix, netmask
 from protocols.mpls.labels import Label
 
 _ON_LINK = 1 << 31  # plus a device's index: the number of the next hop to its own subnets
@@ -40,7 +40,7 @@ class EbpfPlane(UserspacePlane):
                 contextlib.closing(Maps(load(most_entries=1))) as maps,
                 contextlib.closing(Netlink()) as netlink,
             ):
-                maps.set_routes(0, {DEFAULT_ROUTE: UNUSUAL})
+                maps.probe()
                 netlink.do(links.create_link("program", "veth", ifindex=99))
                 tc.Filters(netlink).run(99, maps.programs["from_core"], "probe")
         except OSError as error:
@@ -86,11 +86,7 @@ class EbpfPlane(UserspacePlane):
             for prefix, entry in routes.items()
             if prefix not in connected
         }
-        try:
-            self._maps.set_routes(self.table_ids[vrf], actions)
-        except OSError as error:
-            return dict.fromkeys(routes, f"the BPF route map: {error.strerror}")
-        return refused
+        return {**refused, **self._maps.set_routes(self.table_ids[vrf], actions)}
 
     def write_labels(self, labels: Mapping[Label, Entry | None]) -> Mapping[Label, str]:
         if self._maps:
@@ -196,7 +192,8 @@ class EbpfPlane(UserspacePlane):
         for prefix in old.keys() - new.keys():
             entry = self.fibs[vrf].installed.get(prefix)
             changes[prefix] = self.action(entry) if entry else None
-        self._maps.set_routes(self.table_ids[vrf], changes)
+        if refused := self._maps.set_routes(self.table_ids[vrf], changes):
+            raise PlaneError(f"cannot write the subnets of VRF {vrf}: {refused.popitem()[1]}")
 
 
 def _connected(vrf_links: Collection[Link]) -> dict[Prefix, Action]:
