@@ -31,7 +31,7 @@ from tests.support.waiting import wait_until
 LIMIT = 300  # seconds
 PE, FAR = "192.0.2.1", "192.0.2.4"
 _LOOPBACKS = {"pe": PE, "near": "192.0.2.2", "spare": "192.0.2.3", "far": FAR}
-_LINKS = [("pe", "near", 1), ("near", "far", 1), ("pe", "spare", 5), ("spare", "far", 5)]
+_LINKS = [("pe", "near"), ("near", "far"), ("pe", "spare"), ("spare", "far")]
 _PE_MAC = bytes.fromhex("020000000001")
 _FIRST_HOST, _FIRST_LABEL, _PER_UPDATE = 10 << 24, 10_000, 100
 
@@ -42,9 +42,11 @@ class Backbone:
     def __init__(self, network: Network, folder: Path, vrfs: int) -> None:
         self._network, self._folder, self._vrfs = network, folder, range(vrfs)
         self.bfd = False
+        self.spare_cost = 5
+        self.core: dict[str, Daemon] = {}
         self.nodes = {name: network.namespace(name) for name in _LOOPBACKS}
         customers = network.namespace("customers")
-        for a, b, _ in _LINKS:
+        for a, b in _LINKS:
             network.link(self.nodes[a], b, self.nodes[b], a, mtu=1600)
         far_end = f"address {_PE_MAC.hex(':')} netns {self.nodes['pe'].name}"
         batch = "".join(
@@ -61,7 +63,8 @@ class Backbone:
 
     def start_core(self, dataplane: str = "auto") -> None:
         for name in "near", "spare", "far":
-            Daemon(self.nodes[name], "p", self._config(name), self._folder, dataplane).wait_ready()
+            daemon = Daemon(self.nodes[name], "p", self._config(name), self._folder, dataplane)
+            self.core[name] = daemon.wait_ready()
 
     def start_pe(self, dataplane: str) -> Daemon:
         lines = [f"router bgp {ASN}", f"neighbor {FAR} remote-as {ASN}"]
@@ -81,7 +84,7 @@ class Backbone:
         pe.ip("address add 172.16.0.1/24 dev c0")
         pe.run("sysctl", "-q", "net.mpls.platform_labels=100000")
         lines = ["interface lo", f"ip address {PE}/32"]
-        for device, address, cost in _ports("pe"):
+        for device, address, cost in self._ports("pe"):
             pe.run("sysctl", "-q", f"net.mpls.conf.{device}.input=1")
             lines += [f"interface {device}", f"ip address {address}/24", f"ip ospf cost {cost}"]
             lines += ["ip ospf network point-to-point"]
@@ -135,11 +138,17 @@ class Backbone:
 
     def _config(self, name: str) -> str:
         lines = ["interface Loopback0", f"ip address {_LOOPBACKS[name]} 255.255.255.255"]
-        for device, address, cost in _ports(name):
+        for device, address, cost in self._ports(name):
             lines += [f"interface {device}", f"ip address {address} 255.255.255.0", "mpls ip"]
             lines += ["ip ospf network point-to-point", f"ip ospf cost {cost}"]
             lines += ["bfd interval 100 min_rx 100 multiplier 3", "ip ospf bfd"] * self.bfd
         return "\n".join([*lines, "router ospf 1", "network 192.0.0.0 0.255.255.255 area 0", ""])
+
+    def _ports(self, name: str) -> Iterator[tuple[str, str, int]]:
+        for number, (a, b) in enumerate(_LINKS):
+            if name in (a, b):
+                cost = self.spare_cost if "spare" in (a, b) else 1
+                yield (b if name == a else a), f"192.168.{number}.{1 if name == a else 2}", cost
 
 
 @contextlib.contextmanager
@@ -161,12 +170,6 @@ def announcements(routes: Sequence[int], vrf: int = 0) -> bytes:
         for at in range(0, len(nlris), _PER_UPDATE)
         for message in update.announce(VPNV4, model._replace(med=at), nlris[at : at + _PER_UPDATE])
     )
-
-
-def _ports(name: str) -> Iterator[tuple[str, str, int]]:
-    for number, (a, b, cost) in enumerate(_LINKS):
-        if name in (a, b):
-            yield (b if name == a else a), f"192.168.{number}.{1 if name == a else 2}", cost
 
 
 _FRR = """
