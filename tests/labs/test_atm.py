@@ -16,8 +16,8 @@ from protocols.atm.cells import Header, Vc
 from protocols.mpls import stack
 from protocols.mpls.stack import StackEntry
 from tests.support.captures import tshark
-from tests.support.lab_tools import answered, open_socket
-from tests.support.wan import arrives_intact, capturing, editable_lab, edited
+from tests.support.lab_tools import answered, open_socket, running_copy
+from tests.support.wan import arrives_intact, capturing, edited
 
 PE1 = "192.0.2.1/32"
 TAGCTL = Path(sys.executable).with_name("tagctl")
@@ -55,8 +55,8 @@ def cells_on_the_wire(path):
         pytest.param("atm", "kernel", marks=pytest.mark.guest),
     ],
 )
-def test_each_vpn_gets_its_own_pings_and_tcp(name, plane, tmp_path):
-    with editable_lab(name, plane, tmp_path) as lab:
+def test_each_vpn_gets_its_own_pings_and_tcp(name, plane):
+    with running_copy(name, plane) as lab:
         assert lab.show("pe1", "show sessions")["dataplane"] == plane
         assert lab.json("check")["held"]
         size = 100_000 if plane == "kernel" else 1_000_000 if name == "atm" else 10_000_000
@@ -70,8 +70,8 @@ def test_each_vpn_gets_its_own_pings_and_tcp(name, plane, tmp_path):
 class TestFigure7:
     @pytest.fixture(scope="class")
     @classmethod
-    def lab(cls, tmp_path_factory):
-        with editable_lab("atm", "userspace", tmp_path_factory.mktemp("lab")) as running:
+    def lab(cls):
+        with running_copy("atm", "userspace") as running:
             yield running
 
     def test_pings_and_tcp_cross_switches_that_reassemble_none_of_it(self, lab):
@@ -210,7 +210,7 @@ def test_pes_that_send_at_once_never_interleave_with_merge_or_without(tmp_path):
             assert all(pool.map(lambda pair: arrives_intact(lab, *pair, 4_000_000), pairs))
         assert reassembly_errors(lab, "pe1") == before
 
-    with editable_lab("atm-merge", "ebpf", tmp_path) as lab:
+    with running_copy("atm-merge", "ebpf") as lab:
         assert lab.json("check")["held"]
         assert len(vcs_to_pe1()) == 1
         send_at_once()

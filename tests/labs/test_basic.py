@@ -1,6 +1,5 @@
 """The lab `basic` on each data plane: traffic, labels, isolation and failures."""
 
-import os
 import re
 import signal
 import socket
@@ -174,9 +173,7 @@ def test_a_failed_link_takes_routes_and_labels_away_until_it_returns(lab):
 
 
 def test_a_stopped_daemon_takes_routes_and_labels_away_until_it_returns(lab):
-    os.kill(
-        next(x["pid"] for x in lab.json("status")["nodes"] if x["name"] == "p1"), signal.SIGTERM
-    )
+    lab.signal("p1", signal.SIGTERM)
     wait_for_a_broken_core(lab)
     lab.wait(lambda: "p1: stopped" in lab.json("status")["missing"], "status to say so")
     lab.command("restart", "p1")

@@ -54,8 +54,8 @@ class Lab:
 
     @pytest.fixture(scope="class")
     @classmethod
-    def running(cls, tmp_path_factory):
-        with two_vpns(cls.name, tmp_path_factory.mktemp("lab"), VERBOSE) as lab:
+    def running(cls):
+        with two_vpns(cls.name, VERBOSE) as lab:
             lab.judged = {node.name: 0 for node in lab.instance.lab.routers if node.frr}
             yield lab
 

@@ -3,9 +3,9 @@
 import pytest
 
 from tests.support.captures import tshark
-from tests.support.lab_tools import answered
+from tests.support.lab_tools import answered, running_copy
 from tests.support.labs import PLANES
-from tests.support.wan import arrives_intact, capturing, editable_lab, edited
+from tests.support.wan import arrives_intact, capturing, edited
 
 
 def link(lab, node, interface):
@@ -21,8 +21,8 @@ def assert_carries_each_vpn(lab, size):
 
 
 @pytest.mark.parametrize("plane", PLANES[1:])
-def test_each_vpn_gets_its_own_pings_and_tcp(plane, tmp_path):
-    with editable_lab("ppp", plane, tmp_path) as lab:
+def test_each_vpn_gets_its_own_pings_and_tcp(plane):
+    with running_copy("ppp", plane) as lab:
         assert lab.show("pe1", "show sessions")["dataplane"] == plane
         assert_carries_each_vpn(lab, 500_000 if plane == "kernel" else 10_000_000)
 
@@ -30,8 +30,8 @@ def test_each_vpn_gets_its_own_pings_and_tcp(plane, tmp_path):
 class TestOnUserspace:
     @pytest.fixture(scope="class")
     @classmethod
-    def lab(cls, tmp_path_factory):
-        with editable_lab("ppp", "userspace", tmp_path_factory.mktemp("lab")) as running:
+    def lab(cls):
+        with running_copy("ppp", "userspace") as running:
             yield running
 
     def test_each_vpn_gets_its_own_pings_and_tcp(self, lab):

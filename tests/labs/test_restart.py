@@ -1,6 +1,5 @@
 """The lab `restart`: a killed router comes back, and its customers never notice."""
 
-import os
 import signal
 
 import pytest
@@ -17,12 +16,6 @@ def lab(request):
         yield running
 
 
-def kill(lab, node):
-    os.kill(
-        next(x["pid"] for x in lab.json("status")["nodes"] if x["name"] == node), signal.SIGKILL
-    )
-
-
 def wait_for_the_end(lab, node):
     lab.wait(lambda: lab.show(node, "show sessions")["settled"], "the restart to end")
 
@@ -34,14 +27,14 @@ def test_no_packet_is_lost(lab, node):
         lab.command("restart", node, "--kill")
         wait_for_the_end(lab, node)
         lab.wait_healthy()
-    log = lab.instance.log(node).read_text()
+    log = lab.log(node)
     assert "restarting gracefully" in log and "not every neighbor" not in log
     assert labels(lab, node) == before
 
 
 def test_what_went_away_meanwhile_is_swept(lab):
     with editing(lab) as edit:
-        kill(lab, "pe1")
+        lab.signal("pe1", signal.SIGKILL)
         edit("ce1", " network 10.1.0.0 mask 255.255.0.0\n", "")
         assert "10.1.0.0/16" in routes(lab, "ce2")
         with losing_nothing(lab, ("w2", "w1")):
@@ -60,7 +53,7 @@ def test_a_route_left_at_another_metric_cannot_hide_ours(lab):
 
     before = ip_route("show 10.2.0.0/16").stdout
     assert "encap mpls" in before
-    kill(lab, "pe1")
+    lab.signal("pe1", signal.SIGKILL)
     ip_route("add blackhole 10.2.0.0/16 proto 211 metric 10").check_returncode()
     lab.command("restart", "pe1")
     wait_for_the_end(lab, "pe1")
@@ -73,7 +66,7 @@ def test_a_router_that_never_returns_leaves_no_ghost(lab):
     with editing(lab) as edit:
         edit("pe1", " bgp graceful-restart\n", " bgp graceful-restart\n bgp gr restart-time 2\n")
         lab.wait_healthy()
-        kill(lab, "pe1")
+        lab.signal("pe1", signal.SIGKILL)
         lab.wait(lambda: "10.1.0.0/16" not in routes(lab, "ce2"), "the stale timer")
         assert "10.1.0.0/16" not in routes(lab, "pe2", "V")
         assert "10.1.0.0/16" not in lab.run("ce2", "ip", "route").stdout

@@ -9,14 +9,15 @@ BOTH = f"{LDP} mpls label protocol both\n"
 
 
 @pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with two_vpns("tdp-ldp", tmp_path_factory.mktemp("lab")) as lab:
+def running():
+    with two_vpns("tdp-ldp") as lab:
         yield lab
 
 
 @pytest.fixture
 def lab(running):
-    originals = {path: path.read_text() for path in running.folder.glob("*.cfg")}
+    paths = (running.config(node.name) for node in running.instance.lab.routers)
+    originals = {path: path.read_text() for path in paths}
     yield running
     for path, text in originals.items():
         path.write_text(text)
@@ -32,7 +33,7 @@ def sessions(lab, node):
 
 def set_labels(lab, node, towards, old, new):
     """Replaces the last lines of an interface."""
-    text = (lab.folder / f"{node}.cfg").read_text()
+    text = lab.config(node).read_text()
     lines = text[text.index(f" description to {towards}\n") :].partition("!")[0]
     assert lines.endswith(old)
     lab.replace(node, lines, lines.removesuffix(old) + new)

@@ -1,6 +1,5 @@
 """A lab for each kind of VPN: its own expectations, and what they cannot say."""
 
-import os
 import shutil
 import signal
 import socket
@@ -131,11 +130,10 @@ def test_dual_homed():
             edit("pe2", "  neighbor 172.16.2.2 soo 65000:100\n", "")
             lab.wait(echoed, "the site's own route, once nothing stops it")
         for lost, other, target in ("pe1", "pe2", "h1"), ("pe2", "pe1", "h2"):
-            pid = next(x["pid"] for x in lab.json("status")["nodes"] if x["name"] == lost)
             cables = [other, "pe3", lost.replace("pe", "ce")]
             for far in cables:
                 lab.command("link", lost, far, "down")
-            os.kill(pid, signal.SIGKILL)
+            lab.signal(lost, signal.SIGKILL)
             sent = answered(lab, "h3", f"10.{target[1]}.0.1")
             assert other in [hop.receiver for hop in sent.hops] and sent.receivers == {target}
             assert_tcp_reaches(lab, "h3", target)

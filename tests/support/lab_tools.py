@@ -13,13 +13,20 @@ from tests.support.labs import running_lab
 
 
 @contextlib.contextmanager
-def running_copy(name, dataplane="ebpf"):
-    """Of a shipped lab, so that its configurations may be edited."""
+def running_copy(name, dataplane="ebpf", frr_lines=""):
+    """Of a shipped lab, so that its configurations may be edited. No router may meet an exception.
+
+    `frr_lines` go into every FRR configuration.
+    """
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copytree(labfile.shipped()[name].parent, Path(folder, name))
+        for path in copy.glob("*.conf"):
+            path.write_text(frr_lines + path.read_text())
         with running_lab(copy, dataplane) as lab:
-            assert lab.show("pe1", "show sessions")["dataplane"] == dataplane
+            assert dataplane == "auto" or lab.show("pe1", "show sessions")["dataplane"] == dataplane
             yield lab
+            for node in lab.instance.lab.routers:
+                assert "Traceback" not in lab.log(node.name), lab.log(node.name)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import uuid
@@ -46,6 +47,13 @@ class RunningLab:
         """Quicker than `netns-lab exec`, which matters in a guest."""
         words = [*self.instance.prefix(node), *command]
         return subprocess.run(words, capture_output=True, text=True)
+
+    def signal(self, node, number):
+        nodes = self.json("status")["nodes"]
+        os.kill(next(each["pid"] for each in nodes if each["name"] == node), number)
+
+    def log(self, node):
+        return self.instance.log(node).read_text()
 
     def wait(self, condition, what):
         return wait_until(condition, what, patience(120))

@@ -5,14 +5,15 @@ The lab is a copy, so a test may edit its configurations.
 
 import contextlib
 import os
-import shutil
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
-from netns_lab import checking, converging, labfile, wiring
+from netns_lab import checking, converging, wiring
 from netns_lab.host import patience
-from tests.support.labs import RunningLab, running_lab
+from tests.support.lab_tools import running_copy
+from tests.support.labs import RunningLab
 
 SITE_1, SITE_2 = "10.1.0.0/16", "10.2.0.0/16"
 FLOWS = [("v1", "v2"), ("v2", "v1"), ("w1", "w2"), ("w2", "w1")]
@@ -25,9 +26,8 @@ def address(host):
 
 
 class TwoVpns(RunningLab):
-    def __init__(self, name, folder):
-        super().__init__(name)
-        self.folder = folder
+    def config(self, node):
+        return Path(self.instance.node(node).config)
 
     def socket(self, node, *kind):
         with self.instance.inside(node):
@@ -35,14 +35,11 @@ class TwoVpns(RunningLab):
         opened.settimeout(patience(60))
         return opened
 
-    def log(self, node):
-        return self.instance.log(node).read_text()
-
     def link(self, first, second, state):
         wiring.set_link(self.instance, first, second, state)
 
     def replace(self, node, old, new):
-        path = self.folder / f"{node}.cfg"
+        path = self.config(node)
         assert old in path.read_text()
         path.write_text(path.read_text().replace(old, new))
         assert self.show(node, "reload")["changed"]
@@ -143,14 +140,7 @@ class TwoVpns(RunningLab):
 
 
 @contextlib.contextmanager
-def two_vpns(name, directory, frr_lines=""):
-    """`frr_lines` go into every FRR configuration."""
-    folder = shutil.copytree(labfile.shipped()[name].parent, directory / name)
-    for path in folder.glob("*.conf"):
-        path.write_text(frr_lines + path.read_text())
-    with running_lab(folder) as running:
-        lab = TwoVpns(running.name, folder)
-        lab.wait_healthy()
-        yield lab
-        for node in lab.instance.lab.routers:
-            assert "Traceback" not in lab.log(node.name), lab.log(node.name)
+def two_vpns(name, frr_lines=""):
+    with running_copy(name, "auto", frr_lines) as running:
+        running.wait_healthy()
+        yield TwoVpns(running.name)

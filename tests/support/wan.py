@@ -2,26 +2,15 @@
 
 import contextlib
 import os
-import shutil
 import signal
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from netns_lab import labfile
 from netns_lab.host import patience
 from tests.support.lab_tools import open_socket
-from tests.support.labs import NETNS_LAB, running_lab
-
-
-@contextlib.contextmanager
-def editable_lab(name, plane, folder):
-    """No router may have met an exception by the end."""
-    with running_lab(shutil.copytree(labfile.shipped()[name].parent, folder / name), plane) as lab:
-        yield lab
-        for node in lab.instance.lab.routers:
-            assert "Traceback" not in (log := lab.instance.log(node.name).read_text()), log
+from tests.support.labs import NETNS_LAB
 
 
 @contextlib.contextmanager
