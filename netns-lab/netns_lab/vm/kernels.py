@@ -24,6 +24,7 @@ class Boot:
     modules: Path  # holds lib/modules/VERSION
     share: tuple[str, str, str]  # source, type and options with which the guest mounts the folder
     deadline: float  # seconds
+    pinned: bool = False  # to one of the host's processors
 
 
 def has_kvm() -> bool:
@@ -43,7 +44,7 @@ def uml(folder: Path, memory: int) -> Boot:
     modules = _cached(f"uml-{version}-{int(os.stat(program).st_mtime)}", prepare)
     command = [program, f"mem={memory}M", f"uml_dir={folder}", "con=null", "con0=null,fd:1"]
     command += ["rootfstype=hostfs", "rootflags=/", "ro", "quiet", "init=/bin/sh", f"{folder}/init"]
-    return Boot(command, modules, ("none", "hostfs", str(folder)), 90)
+    return Boot(command, modules, ("none", "hostfs", str(folder)), 90, pinned=True)
 
 
 def qemu(folder: Path, memory: int, kvm: bool = False) -> Boot:

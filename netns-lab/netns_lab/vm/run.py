@@ -15,6 +15,7 @@ from pathlib import Path
 
 from netns_lab.errors import LabError, SetupError
 from netns_lab.vm.kernels import GUESTS, Boot, has_kvm
+from netns_lab.vm.processors import claim_processor
 
 GUEST_VARIABLE = "TAGSWITCH_GUEST"
 _AGENT = Path(__file__).resolve().with_name("agent.py")
@@ -33,7 +34,8 @@ def run_in_guest(command: Sequence[str], guest: str, memory: int) -> int:
             try:
                 boot = GUESTS[name](Path(folder), memory)
                 _write_job(Path(folder), name, boot, command)
-                return _run(Path(folder), boot)
+                with claim_processor() if boot.pinned else contextlib.nullcontext() as processor:
+                    return _run(Path(folder), boot, processor)
             except (SetupError, _NoBoot) as error:
                 reasons.append(f"{name}: {error.message}")
     raise SetupError("no guest could start\n" + "\n".join(reasons))
@@ -71,8 +73,14 @@ def _kept(covered: list[Path], wanted: list[str]) -> list[str]:
     return sorted(str(each) for each in kept.difference(covered))
 
 
-def _run(folder: Path, boot: Boot) -> int:
+def _run(folder: Path, boot: Boot, processor: int | None) -> int:
     prctl = ctypes.CDLL(None).prctl
+
+    def prepare() -> None:
+        prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+        if processor is not None:
+            os.sched_setaffinity(0, {processor})
+
     with (folder / "console").open("wb") as console:
         guest = subprocess.Popen(
             boot.command,
@@ -80,7 +88,7 @@ def _run(folder: Path, boot: Boot) -> int:
             stdout=console,
             stderr=console,
             start_new_session=True,  # user-mode Linux signals its whole process group as it halts
-            preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM),
+            preexec_fn=prepare,
         )
     try:
         status = _follow(folder, guest.pid, time.monotonic() + boot.deadline)
