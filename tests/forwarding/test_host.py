@@ -164,7 +164,7 @@ def test_addresses_and_shutdown_follow_the_spec(alone):
     router, peer, plane = alone
     plane.set_link(link_spec("eth0", "10.0.0.3/24"))
     assert plane.seen_links()["eth0"].addresses == (address("10.0.0.3/24"),)
-    router.ip("address flush dev eth0")
+    router.ip("address delete 10.0.0.3/24 dev eth0")
     wait_until(lambda: reaches(peer, "10.0.0.3"), "the address to return")
     plane.set_link(link_spec("eth0", "10.0.0.3/24", shutdown=True))
     assert not plane.seen_links()["eth0"].up

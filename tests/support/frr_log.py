@@ -25,7 +25,7 @@ _HARMLESS = re.compile(
             r"\[FSM\] (Failure handling|Ignoring) event (BGP_Start|TCP_)",
             r"Network is (unreachable|down)|No route to host|Connection (refused|reset by peer)",
             r"\[EC 100663299\]",  # a socket call failed
-            r"recvfrom\(\) failed|Send L2 IIH on \S+ failed",
+            r"recvfrom\(\) failed|Send L[12] IIH on \S+ failed",
             # An OSPF packet came before FRR had heard a hello, or had held its own election.
             r"Unknown Neighbor|Neighbor state is \S+ packet discarded|is less than Exchange",
             # FRR is stopping, and its zebra has gone first.
