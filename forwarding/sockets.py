@@ -5,7 +5,6 @@ import socket
 import struct
 from collections.abc import Sequence
 
-SOL_PACKET = 263
 _SO_ATTACH_FILTER = 26
 _SO_SNDBUFFORCE = 32
 _SO_RCVBUFFORCE = 33

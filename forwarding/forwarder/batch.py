@@ -1,17 +1,22 @@
-"""Sends many frames in one system call, which Python's sockets do not offer."""
+"""Many frames in one system call, which Python's sockets do not offer."""
 
 import ctypes
 import errno
+import mmap
+import os
 import socket
 import struct
 from array import array
 
-_MOST = 256  # frames a call
+BURST = 128
+LARGEST_FRAME = 66_000
+
 _libc = ctypes.CDLL(None, use_errno=True)
-_VECTORS = struct.Struct("PNPN")  # a frame's two struct iovec
-_WORDS = 4
+_VECTOR = struct.Struct("PN")  # struct iovec
 _MESSAGE = struct.Struct("PIPNPNi0PI0P")  # struct mmsghdr
+_LENGTH_AT = struct.calcsize("PIPNPNi0P") // 4
 _LINK_ADDRESS = struct.Struct("=H2si12x")  # struct sockaddr_ll
+_WORDS = 4  # of a frame's two vectors
 # From an object's `id` to its octets. Asking ctypes each time would cost more than a copy.
 _CONTENT = ctypes.c_size_t.from_buffer(ctypes.c_char_p(b"?")).value - id(b"?")
 
@@ -20,8 +25,46 @@ def link_address(ifindex: int, ethertype: int) -> bytes:
     return _LINK_ADDRESS.pack(socket.AF_PACKET, ethertype.to_bytes(2), ifindex)
 
 
-def _address(buffer: bytearray) -> int:
+def _address(buffer: bytearray | mmap.mmap) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(buffer))
+
+
+def _messages(vectors: bytearray, parts: int, peer: bytearray | None = None) -> bytearray:
+    name = (_address(peer), len(peer)) if peer else (0, 0)
+    places = range(_address(vectors), _address(vectors) + len(vectors), parts * _VECTOR.size)
+    return bytearray().join(_MESSAGE.pack(*name, place, parts, 0, 0, 0, 0) for place in places)
+
+
+class Receiver:
+    """Not PACKET_RX_RING: a super-packet that fits no virtio header would jam that for good."""
+
+    def __init__(self) -> None:
+        self._memory = mmap.mmap(-1, BURST * LARGEST_FRAME)
+        self._offsets = range(0, len(self._memory), LARGEST_FRAME)
+        base = _address(self._memory)
+        self._vectors = bytearray().join(
+            _VECTOR.pack(base + offset, LARGEST_FRAME) for offset in self._offsets
+        )
+        messages = _messages(self._vectors, 1)
+        self._messages = ctypes.c_void_p(_address(messages))
+        self._lengths = memoryview(messages).cast("I")[_LENGTH_AT :: _MESSAGE.size // 4]
+
+    def from_socket(self, descriptor: int) -> list[bytes]:
+        """Nothing if the link has gone down, which a socket reports once."""
+        count = max(_libc.recvmmsg(descriptor, self._messages, BURST, 0, None), 0)
+        memory = self._memory
+        found = zip(self._offsets, self._lengths[:count].tolist(), strict=False)
+        return [memory[offset : offset + length] for offset, length in found]
+
+    def from_tun(self, descriptor: int) -> list[bytes]:
+        """Raises OSError if the device has been deleted."""
+        packets: list[bytes] = []
+        try:
+            while len(packets) < BURST:
+                packets.append(os.read(descriptor, LARGEST_FRAME))
+        except BlockingIOError:
+            pass
+        return packets
 
 
 class Frames:
@@ -53,12 +96,8 @@ class Frames:
 class Sender:
     def __init__(self) -> None:
         self._peer = bytearray(_LINK_ADDRESS.size)
-        vectors = bytearray(_MOST * _VECTORS.size)
-        name, base = (_address(self._peer), len(self._peer)), _address(vectors)
-        self._messages = bytearray().join(
-            _MESSAGE.pack(*name, base + at, 2, 0, 0, 0, 0)
-            for at in range(0, len(vectors), _VECTORS.size)
-        )
+        vectors = bytearray(BURST * 2 * _VECTOR.size)
+        self._messages = _messages(vectors, 2, self._peer)
         self._first = ctypes.c_void_p(_address(self._messages))
         self._words = memoryview(vectors).cast("L")
 
@@ -66,7 +105,7 @@ class Sender:
         """Returns how many could not be sent."""
         self._peer[:] = peer
         words, failed = memoryview(array("L", frames.vectors)), 0
-        while batch := words[: _WORDS * _MOST]:
+        while batch := words[: _WORDS * BURST]:
             self._words[: len(batch)] = batch
             count = len(batch) // _WORDS
             done = _libc.sendmmsg(descriptor, self._first, count, 0)

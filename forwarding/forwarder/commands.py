@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from forwarding.forwarder.inbox import read_tun
+from forwarding.forwarder.batch import Receiver
 from forwarding.forwarder.messages import LARGEST_MESSAGE, Action, Exit, PortSettings
 from forwarding.forwarder.outbox import Outbox
 from forwarding.forwarder.ports import Labelled, Port, packet_socket
@@ -22,7 +22,7 @@ _MESSAGES_A_TURN = 64
 _TICK = 1.0
 _ROWS = 1000
 
-Read = Callable[[], list[bytes]]
+Read = Callable[[int], list[bytes]]
 Handle = Callable[[list[bytes]], None]
 
 
@@ -32,6 +32,7 @@ class Commands:
         self._switch = Switch(self._resolve)
         self._outbox = Outbox(self._switch.drops)
         self._plain = packet_socket()  # for all unlabelled frames
+        self._receiver = Receiver()
         self._poll = select.epoll()
         self._sources: dict[int, tuple[Read, Handle]] = {}
         self._poll.register(daemon, select.EPOLLIN)
@@ -53,7 +54,7 @@ class Commands:
 
     def add_table(self, number: int, tun: int, errors: int) -> None:
         table = self._switch.tables[number] = Table(number, tun, errors)
-        self._watch(tun, partial(read_tun, tun), partial(self._switch.route, table))
+        self._watch(tun, self._receiver.from_tun, partial(self._switch.route, table))
 
     def remove_table(self, number: int) -> None:
         table = self._switch.tables.pop(number)
@@ -74,7 +75,7 @@ class Commands:
         elif not port.labelled:
             with contextlib.suppress(OSError):  # the device has gone, as we shall soon be told
                 port.labelled = Labelled(settings, self._outbox, switch.drops)
-                self._watch(port.labelled.listener.fileno(), port.labelled.ring.read, handle)
+                self._watch(port.labelled.listener.fileno(), self._receiver.from_socket, handle)
 
     def remove_port(self, ifindex: int, name: str) -> None:
         # After a renaming, the new name may have come first.
@@ -132,7 +133,7 @@ class Commands:
 
     def _serve_burst(self, descriptor: int, read: Read, handle: Handle) -> None:
         try:
-            packets = read()
+            packets = read(descriptor)
         except OSError:  # someone has deleted a TUN device
             self._unwatch(descriptor)
             return

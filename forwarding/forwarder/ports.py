@@ -6,7 +6,6 @@ import struct
 from collections import Counter
 
 from forwarding.forwarder import ipv4, offload
-from forwarding.forwarder.inbox import Ring
 from forwarding.forwarder.messages import PortSettings
 from forwarding.forwarder.outbox import Outbox, Queue
 from forwarding.sockets import (
@@ -14,13 +13,12 @@ from forwarding.sockets import (
     JUMP_IF_EQUAL,
     LOAD_WORD,
     REJECT,
-    SOL_PACKET,
     attach_filter,
     set_buffers,
 )
 from protocols.mpls import stack
 
-_STATISTICS, _OFFLOAD_HEADER = 6, 15
+_SOL_PACKET, _STATISTICS, _OFFLOAD_HEADER = 263, 6, 15
 _PACKET_TYPE = 0xFFFFF004
 _ETHERTYPE, _EVERY_ETHERTYPE = 0xFFFFF000, 0x0003
 _LABELLED_AND_FOR_US = [
@@ -40,7 +38,7 @@ def packet_socket() -> socket.socket:
     """Receives nothing until it is bound."""
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
     sock.setblocking(False)
-    sock.setsockopt(SOL_PACKET, _OFFLOAD_HEADER, 1)
+    sock.setsockopt(_SOL_PACKET, _OFFLOAD_HEADER, 1)
     set_buffers(sock, _BUFFER)
     return sock
 
@@ -52,7 +50,6 @@ class Labelled:
         self._drops = drops
         with contextlib.ExitStack() as parts:
             self.listener = parts.enter_context(packet_socket())
-            self.ring = parts.enter_context(contextlib.closing(Ring(self.listener, drops)))
             attach_filter(self.listener, _LABELLED_AND_FOR_US)
             # In a VRF, tc takes every frame away first from all but those who listen to all.
             ethertype = _EVERY_ETHERTYPE if settings.table else stack.ETHERTYPE
@@ -63,8 +60,8 @@ class Labelled:
             self.close = parts.pop_all().close
 
     def count_overflows(self) -> None:
-        """Add to the drops the frames that have found the ring full since the last call."""
-        _, lost = struct.unpack("II", self.listener.getsockopt(SOL_PACKET, _STATISTICS, 8))
+        """Add to the drops the frames that have found the queue full since the last call."""
+        _, lost = struct.unpack("II", self.listener.getsockopt(_SOL_PACKET, _STATISTICS, 8))
         self._drops["queue_full"] += lost
 
 
