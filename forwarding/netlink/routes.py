@@ -18,13 +18,13 @@ from forwarding.netlink.wire import (
     read_u32,
     u32,
 )
-from protocols.ip import Address, Prefix, make_prefix
+from protocols.ip import DEFAULT_ROUTE, Address, Prefix, make_prefix
 
 NEW_ROUTE, DELETE_ROUTE, GET_ROUTE = 24, 25, 26
 MPLS_FAMILY = 28
 MAIN_TABLE = 254
 METRIC = 10
-"""Worse than a connected subnet's 0; better than FRR's 20 and BIRD's 32, and replaces neither."""
+"""In the main table: behind a connected subnet's 0, and ahead of FRR's 20 and BIRD's 32."""
 _VRF_METRICS = 4096
 
 UNICAST, BLACKHOLE, UNREACHABLE, PROHIBIT, THROW = 1, 6, 7, 8, 9
@@ -97,9 +97,12 @@ def metric_of(prefix: Prefix, table: int) -> int:
     """Linux hashes a next hop by its device and metric, but not its labels (fib_info_hashfn).
 
     At one metric, each new VPN label would be compared with all before it. So a VRF's routes are
-    spread over many, by prefix, which keeps a change of label one atomic replacement.
+    spread over many, by prefix, which keeps a change of label one atomic replacement. The
+    default route is the one that other programs offer too, and stays ahead of theirs.
     """
-    return METRIC if table == MAIN_TABLE else METRIC + zlib.crc32(prefix) % _VRF_METRICS
+    if table == MAIN_TABLE or prefix == DEFAULT_ROUTE:
+        return METRIC
+    return METRIC + zlib.crc32(prefix) % _VRF_METRICS
 
 
 def write_routes(

@@ -282,6 +282,10 @@ def test_vpn_routes_are_spread_over_metrics_and_each_stands_once(edge, taps):
     assert label_values(north.catch(payload)) == [100, 5007]
     edge.plane.set_routes("RED", dict.fromkeys(prefixes))
     assert held() == []
+    edge.router.ip("route add default via 192.168.3.2 metric 20 vrf RED")
+    edge.plane.set_routes("RED", routes({"0.0.0.0/0": Forward(edge.core, 77)}))
+    red.send(datagram("10.1.0.1", "11.0.7.1", payload := mark()))
+    assert label_values(north.catch(payload)) == [100, 77]
 
 
 def test_a_route_deleted_behind_our_back_returns(alone):
