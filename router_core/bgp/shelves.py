@@ -1,7 +1,7 @@
 """A table's best routes, in a dict for each RD.
 
 One dict of a million routes misses the processor's cache at every look-up, and holds up the
-router each time it grows. Routes come and go RD by RD, so the dict in use stays in the cache.
+router each time it grows. An UPDATE's routes usually share an RD, whose dict stays in the cache.
 """
 
 from collections import defaultdict

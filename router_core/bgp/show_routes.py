@@ -143,7 +143,7 @@ async def show_prefix(
     scope = Scope(router, **where)
     covering = [prefix] if prefix else [make_prefix(address or 0, n) for n in range(32, -1, -1)]
     rds = set(scope.bgp.vpn.best.by_rd if scope.vpn else ())
-    for some in slices(list(scope.bgp.vpn.rest) if scope.vpn else []):
+    for some in slices(list(scope.bgp.vpn.unusable) if scope.vpn else []):
         rds.update(map(vpn_rd, some))
         await asyncio.sleep(0)
 

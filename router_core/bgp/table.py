@@ -26,6 +26,7 @@ class Table:
         self.decision = Decision()
         self.best = Shelves(family)
         self.rest: dict[Key, list[BgpRoute]] = {}  # those that lost, or cannot be used
+        self.unusable: set[Key] = set()  # the keys that have only such routes
         self.version = 0
         self.watchers: list[Callable[[Collection[Key]], None]] = []  # any route of a key changed
         self.publishers: list[Publisher] = []
@@ -38,7 +39,7 @@ class Table:
         return not self._before
 
     def snapshot(self) -> list[Key]:
-        return [*self.best, *(key for key in self.rest if key not in self.best)]
+        return [*self.best, *self.unusable]
 
     def routes(self, key: Key) -> list[BgpRoute]:
         """The best one first."""
@@ -158,3 +159,7 @@ class Table:
             self.rest[key] = routes
         else:
             self.rest.pop(key, None)
+        if routes and not winner:
+            self.unusable.add(key)
+        else:
+            self.unusable.discard(key)
