@@ -1,6 +1,7 @@
 """How soon a PE forwards: on many routes, in many VRFs, and after a failure in the core."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -75,7 +76,7 @@ def _install() -> Installed:
 def _in_a_guest(pe: str, routes: int) -> Installed:
     guest = [sys.executable, "-m", "netns_lab", "vm", "--memory", "4096", "--"]
     command = [*guest, sys.executable, "-m", __name__, pe, str(routes)]
-    run = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=2 * LIMIT)
+    run = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=3 * LIMIT)
     return Installed(float(run.stdout))
 
 
@@ -84,11 +85,15 @@ def _install_in_the_kernel(pe: str, routes: int) -> NoReturn:
         net.start_core("kernel")
         net.start_frr_pe() if pe == "frr" else net.start_pe("kernel")
         speaker = _first_route(net)
-        try:
-            print(_load(net, speaker, routes), flush=True)
-        except TimeoutError:
-            print(inf, flush=True)
-        os._exit(0)  # the guest is thrown away, so nothing in it need be taken down
+        signal.signal(signal.SIGALRM, lambda *_: _finish(inf))
+        signal.alarm(LIMIT)
+        _finish(_load(net, speaker, routes))
+
+
+def _finish(seconds: float) -> NoReturn:
+    """Linux takes minutes to take FRR's next hops down, and the guest can simply be dropped."""
+    print(seconds, flush=True)
+    os._exit(0)
 
 
 def _first_route(net: Backbone) -> Speaker:

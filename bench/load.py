@@ -1,14 +1,8 @@
-"""The VPN routes that the benchmarks send, and clients cheap enough not to be what is measured."""
+"""The VPN routes that the benchmarks send, and the check that they all came through."""
 
-import contextlib
-import selectors
 import struct
-import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from socket import socket
-from typing import NamedTuple
 
 from protocols.bgp import messages, update
 from protocols.bgp.attributes import AttributeDecoder, Attributes
@@ -21,7 +15,6 @@ ASN = 65000
 PREFIXES_PER_RD = 1000
 # No other field of any message holds these octets, so counting them counts routes.
 RD_START = b"\x00\x02\xfa\xfb\xfc\xfd"
-_KEEPALIVE = messages.frame(messages.KEEPALIVE)
 
 
 @dataclass(frozen=True)
@@ -83,61 +76,3 @@ def vpn_load(routes: int, per_update: int, next_hop: str) -> Load:
         withdrawals += update.withdraw(VPNV4, some)
         expected.update((key, (attributes, nlri)) for key, nlri in zip(some, nlris, strict=True))
     return Load(b"".join(announcements), b"".join(withdrawals), expected)
-
-
-class Relayed(NamedTuple):
-    seconds: float
-    silence: float  # the longest that any session heard nothing, which its hold time must outlast
-    streams: list[bytes]
-
-
-def relay(
-    sender: socket, data: bytes, receivers: Sequence[socket], routes: int, limit: float
-) -> Relayed:
-    """Send, until each receiver has heard of that many routes."""
-    streams = {each: bytearray() for each in (sender, *receivers)}
-    counts = dict.fromkeys(receivers, 0)
-    unsent = memoryview(data)
-    with selectors.DefaultSelector() as selector:
-        for each in streams:
-            each.setblocking(False)
-            selector.register(each, selectors.EVENT_READ, each)
-        selector.modify(sender, selectors.EVENT_READ | selectors.EVENT_WRITE, sender)
-        now = start = greeted = time.perf_counter()
-        heard, silence = dict.fromkeys(streams, start), 0.0
-        # A stream's last message may go on after its last route.
-        while min(counts.values()) < routes or selector.select(0):
-            if now > start + limit:
-                raise TimeoutError(f"{min(counts.values())} of {routes} routes in {limit} s")
-            ready = selector.select(0.5)
-            now = time.perf_counter()
-            silence = max(silence, now - min(heard.values()))
-            for key, events in ready:
-                if events & selectors.EVENT_WRITE:
-                    unsent = unsent[sender.send(unsent) :]
-                    if not unsent:
-                        selector.modify(sender, selectors.EVENT_READ, sender)
-                if events & selectors.EVENT_READ:
-                    heard[key.data] = now
-                    found = _read(key.data, streams[key.data])
-                    if key.data in counts:
-                        counts[key.data] += found
-            if now > greeted + 0.5:
-                greeted = now
-                keep_alive(receivers if unsent else list(streams))
-        elapsed = time.perf_counter() - start
-    return Relayed(elapsed, silence, [bytes(streams[each]) for each in receivers])
-
-
-def keep_alive(sockets: Sequence[socket]) -> None:
-    for each in sockets:
-        with contextlib.suppress(BlockingIOError):  # a full socket has enough to say
-            each.send(_KEEPALIVE)
-
-
-def _read(sock: socket, stream: bytearray) -> int:
-    start = max(len(stream) - len(RD_START) + 1, 0)
-    if not (data := sock.recv(1 << 20)):
-        raise ConnectionError("the reflector closed a session")
-    stream += data
-    return stream.count(RD_START, start)

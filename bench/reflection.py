@@ -6,20 +6,21 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from bench.load import ASN, relay, vpn_load
+from bench.clients import Clients
+from bench.load import ASN, vpn_load
 from bench.measure import Responsiveness, memory
 from bench.reflectors import ADDRESS, BIRD, FRR, GOBGP, TAGSWITCH, Reflector
 from bench.report import Row, at_most, beside, held_to, in_turn, medians
 from tests.support.network import Network
 from tests.support.speaker import Speaker
 
-LIMIT = 300.0
 MILLION, TENTH = 1_000_000, 100_000
 
 
 class Run(NamedTuple):
     announce: float
     withdraw: float
+    added: float  # memory, above that of the reflector with no route
     memory: float
     tagctl: float
     silence: float
@@ -42,7 +43,7 @@ def against_bird(repeats: int) -> Iterator[Row]:
         yield beside("Withdraw them", ours.withdraw, bird, theirs.withdraw, "s")
         growth = [large / small for large, small in zip(ours[:3], tenth[:3], strict=True)]
         factors = "{:.1f}, {:.1f} and {:.1f} times".format(*growth)
-        work = f"Growth from {TENTH:,}: announcing, withdrawing and memory"
+        work = f"Growth from {TENTH:,}: announcing, withdrawing, and memory above idle"
         yield Row(work, factors, "at most 12", max(growth) <= 12)
         yield from _meanwhile(runs)
 
@@ -91,10 +92,12 @@ def reflect(reflector: Reflector, routes: int, per_update: int, clients: int = 1
         for speaker in speakers:
             network.callback(speaker.close)
         sender, *receivers = (speaker.socket for speaker in speakers)
+        sessions, idle = Clients(sender, receivers), memory(process.pid, "VmRSS")
         with Responsiveness(folder / "socket" if reflector is TAGSWITCH else None) as tagctl:
-            announced = relay(sender, load.announcements, receivers, routes, LIMIT)
-            withdrawn = relay(sender, load.withdrawals, receivers, routes, LIMIT)
+            announce, announced = sessions.relay(load.announcements, routes)
+            withdraw, withdrawn = sessions.relay(load.withdrawals, routes)
         peak = memory(process.pid)
-    load.verify(announced.streams, withdrawn.streams)
-    silence = max(announced.silence, withdrawn.silence)
-    return Run(announced.seconds, withdrawn.seconds, peak, tagctl.worst, silence)
+        if reflector is TAGSWITCH:  # else a short run would need no keepalive
+            sessions.stay(reflector.hold_time)
+    load.verify(announced, withdrawn)
+    return Run(announce, withdraw, peak - idle, peak, tagctl.worst, sessions.silence)

@@ -1,7 +1,10 @@
 """The benchmark's figures count only if its checks can fail."""
 
+import socket
+
 import pytest
 
+from bench.clients import Clients
 from bench.load import vpn_load
 from bench.reflection import reflect
 from bench.reflectors import BIRD, TAGSWITCH
@@ -36,3 +39,12 @@ def test_a_route_that_is_missing_changed_or_left_standing_is_noticed():
             load.verify([reflected(routes)], [load.withdrawals])
     with pytest.raises(AssertionError, match="never withdrawn"):
         load.verify([reflected(load.routes)], [b""])
+
+
+def test_a_silence_counts_whole_across_two_loads():
+    ours, theirs = zip(socket.socketpair(), socket.socketpair(), strict=True)
+    with ours[0], ours[1], theirs[0], theirs[1]:
+        clients = Clients(ours[0], ours[1:])
+        for _ in range(2):
+            clients.stay(0.5)
+        assert clients.silence >= 1
