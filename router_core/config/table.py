@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ Values = dict[str, Any]
 NO = Keyword("no")
 
 
-class Row:
+class Row(ABC):
     """What the rows that change the model share.
 
     at     the path from the mode's model to the row's: `timers`, `neighbors[peer].timers`. The
@@ -65,13 +66,13 @@ class Row:
         named = dict.fromkeys([*fields_of(self.syntax), *constants])
         self.fields = [name for name in named if name not in self.keys]
 
+    @abstractmethod
     def apply(self, draft: Draft, values: Values, line: int) -> Draft | None:
         """Carry the line out; return the draft of a mode that it enters. May raise ValueError."""
-        raise NotImplementedError
 
+    @abstractmethod
     def undo(self, draft: Draft, values: Values, line: int) -> None:
         """Carry out the `no` form."""
-        raise NotImplementedError
 
     def negation(self, syntax: Syntax) -> Syntax:
         """The `no` form, which may stop anywhere once it has named what it undoes."""
