@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 _BURST, _REST = 64, 0.02  # so at most 3,200 frames a second take the daemon's time
 _ETHERNET = 14
-_SOL_PACKET, _OFFLOAD_HEADER = 263, 15
 _TTL = 255
 
 
@@ -81,7 +80,7 @@ class SlowPath:
     def _listen(self, ethertype: int, program: list[sockets.Instruction]) -> socket.socket:
         sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ethertype))
         sock.setblocking(False)
-        sock.setsockopt(_SOL_PACKET, _OFFLOAD_HEADER, 1)
+        sock.setsockopt(sockets.SOL_PACKET, sockets.OFFLOAD_HEADER, 1)
         sockets.attach_filter(sock, program)
         self._watch(sock)
         return sock

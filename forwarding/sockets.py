@@ -5,6 +5,7 @@ import socket
 import struct
 from collections.abc import Sequence
 
+SOL_PACKET, PACKET_STATISTICS, OFFLOAD_HEADER = 263, 6, 15
 _SO_ATTACH_FILTER = 26
 _SO_SNDBUFFORCE = 32
 _SO_RCVBUFFORCE = 33

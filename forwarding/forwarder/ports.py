@@ -12,13 +12,15 @@ from forwarding.sockets import (
     ACCEPT,
     JUMP_IF_EQUAL,
     LOAD_WORD,
+    OFFLOAD_HEADER,
+    PACKET_STATISTICS,
     REJECT,
+    SOL_PACKET,
     attach_filter,
     set_buffers,
 )
 from protocols.mpls import stack
 
-_SOL_PACKET, _STATISTICS, _OFFLOAD_HEADER = 263, 6, 15
 _PACKET_TYPE = 0xFFFFF004
 _ETHERTYPE, _EVERY_ETHERTYPE = 0xFFFFF000, 0x0003
 _LABELLED_AND_FOR_US = [
@@ -38,7 +40,7 @@ def packet_socket() -> socket.socket:
     """Receives nothing until it is bound."""
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
     sock.setblocking(False)
-    sock.setsockopt(_SOL_PACKET, _OFFLOAD_HEADER, 1)
+    sock.setsockopt(SOL_PACKET, OFFLOAD_HEADER, 1)
     set_buffers(sock, _BUFFER)
     return sock
 
@@ -61,7 +63,7 @@ class Labelled:
 
     def count_overflows(self) -> None:
         """Add to the drops the frames that have found the queue full since the last call."""
-        _, lost = struct.unpack("II", self.listener.getsockopt(_SOL_PACKET, _STATISTICS, 8))
+        _, lost = struct.unpack("II", self.listener.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))
         self._drops["queue_full"] += lost
 
 
