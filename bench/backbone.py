@@ -28,7 +28,7 @@ from tests.support.routers import Daemon
 from tests.support.speaker import Speaker
 from tests.support.waiting import wait_until
 
-LIMIT = 300  # seconds
+LIMIT = 120  # seconds
 PE, FAR = "192.0.2.1", "192.0.2.4"
 _LOOPBACKS = {"pe": PE, "near": "192.0.2.2", "spare": "192.0.2.3", "far": FAR}
 _LINKS = [("pe", "near"), ("near", "far"), ("pe", "spare"), ("spare", "far")]
