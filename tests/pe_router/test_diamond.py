@@ -4,16 +4,12 @@ import pytest
 
 from bench.backbone import FAR, announcements, backbone
 from tests.support.frames import Tap, label_values, read_labels
+from tests.support.label_core import tib_entry
 from tests.support.labs import PLANES
 from tests.support.waiting import wait_until
 
 ROUTES = range(32)
 SIDES = "near", "spare"
-
-
-def own_label(router):
-    entries = router.query("show mpls forwarding-table")["labels"]
-    return next((each["label"] for each in entries if each["prefix"] == f"{FAR}/32"), None)
 
 
 def stacks_by_side(net):
@@ -46,7 +42,7 @@ def test_each_side_gets_its_own_full_stack_and_follows_a_new_label(plane):
             stacks = wait_until(
                 lambda: all((found := stacks_by_side(net)).values()) and found, "both sides", 180
             )
-            labels = {side: own_label(net.core[side]) for side in SIDES}
+            labels = {side: tib_entry(net.core[side], f"{FAR}/32")["label"] for side in SIDES}
             assert labels["spare"] < lowest <= labels["near"]
             for side in SIDES:
                 assert {(top, len(rest)) for top, *rest in stacks[side]} == {(labels[side], 1)}

@@ -35,11 +35,11 @@ def editing(lab):
     originals = {}
 
     def write(node, text):
-        Path(lab.instance.node(node).config).write_text(text)
+        lab.config(node).write_text(text)
         assert lab.show(node, "reload")["changed"]
 
     def replace(node, old, new):
-        text = Path(lab.instance.node(node).config).read_text()
+        text = lab.config(node).read_text()
         originals.setdefault(node, text)
         write(node, text.replace(old, new))
 

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import uuid
+from pathlib import Path
 
 import pytest
 
@@ -51,6 +52,9 @@ class RunningLab:
     def signal(self, node, number):
         nodes = self.json("status")["nodes"]
         os.kill(next(each["pid"] for each in nodes if each["name"] == node), number)
+
+    def config(self, node):
+        return Path(self.instance.node(node).config)
 
     def log(self, node):
         return self.instance.log(node).read_text()

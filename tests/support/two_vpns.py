@@ -8,7 +8,6 @@ import os
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 from netns_lab import checking, converging, wiring
 from netns_lab.host import patience
@@ -26,9 +25,6 @@ def address(host):
 
 
 class TwoVpns(RunningLab):
-    def config(self, node):
-        return Path(self.instance.node(node).config)
-
     def socket(self, node, *kind):
         with self.instance.inside(node):
             opened = socket.socket(*kind)

@@ -6,7 +6,6 @@ import signal
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 from netns_lab.host import patience
 from tests.support.lab_tools import open_socket
@@ -15,7 +14,7 @@ from tests.support.labs import NETNS_LAB
 
 @contextlib.contextmanager
 def edited(lab, node, old, new):
-    path = Path(lab.instance.node(node).config)
+    path = lab.config(node)
     text = path.read_text()
     path.write_text(text.replace(old, new, 1))
     try:

@@ -22,19 +22,11 @@ def reflector(address, cluster, clients, others):
     return "\n".join([*lines, *(f"neighbor {each} route-reflector-client" for each in clients)])
 
 
-def test_routes_cross_both_levels_and_outlive_one_reflector_of_a_cluster(network, routers):
-    lan = network.namespace("lan")
-    lan.ip("link add lan up type bridge")
-    for address in LOCAL, REMOTE:
-        lan.ip(f"address add {address}/24 dev lan")
-
-    def start(name, *terms):
-        network.link(namespace := network.namespace(name), "eth0", lan, name)
-        lan.ip(f"link set {name} master lan")
-        return routers(namespace, "p", reflector(*terms))
+def test_routes_cross_both_levels_and_outlive_one_reflector_of_a_cluster(network, join, routers):
+    clients = {LOCAL: join(4), REMOTE: join(5)}
 
     def connect(address, router):
-        speaker = Speaker(lan, address, router, 100)
+        speaker = Speaker(clients[address], address, router, 100)
         network.callback(speaker.close)
         return speaker
 
@@ -42,9 +34,9 @@ def test_routes_cross_both_levels_and_outlive_one_reflector_of_a_cluster(network
         found = router.query("show ip bgp vpnv4 all")["routes"]
         return {route["neighbor"] for route in found if route["rd"] == "1:1"}
 
-    top = start("top", TOP, 1, [LEFT, RIGHT, REMOTE], [])
-    left = start("left", LEFT, 77, [LOCAL], [TOP, RIGHT])
-    right = start("right", RIGHT, 77, [LOCAL], [TOP, LEFT])
+    top = routers(join(1), "p", reflector(TOP, 1, [LEFT, RIGHT, REMOTE], []))
+    left = routers(join(2), "p", reflector(LEFT, 77, [LOCAL], [TOP, RIGHT]))
+    right = routers(join(3), "p", reflector(RIGHT, 77, [LOCAL], [TOP, LEFT]))
     remote, locals_ = connect(REMOTE, TOP), [connect(LOCAL, each) for each in (LEFT, RIGHT)]
     for local in locals_:
         local.announce("1:1:10.1.0.0/16")

@@ -3,8 +3,6 @@
 import base64
 import re
 
-import pytest
-
 from tests.support.frr_log import complaints
 from tests.support.speaker import Speaker
 from tests.support.waiting import wait_until
@@ -37,21 +35,6 @@ SHORT, LONG = bytes(range(1, 6)), bytes(range(100)) * 3
 # Optional, transitive and partial; the second has a length of two octets.
 UNKNOWN = (b"\xe0\xf0\x05" + SHORT, b"\xf0\xf1\x01\x2c" + LONG)
 ONLY_TO_CUSTOMER = b"\xe0\x23\x04" + (64999).to_bytes(4)  # RFC 9234, which we do not know
-
-
-@pytest.fixture
-def join(network):
-    """`join(N)` makes a namespace on the one LAN."""
-    switch = network.namespace("switch")
-    switch.ip("link add name lan up type bridge")
-
-    def make(number):
-        space = network.namespace(f"n{number}")
-        network.link(space, "eth0", switch, f"port{number}", f"10.0.0.{number}/24")
-        switch.ip(f"link set port{number} master lan")
-        return space
-
-    return make
 
 
 def our_config(neighbors, constrained=(), reflect=True):
