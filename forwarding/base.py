@@ -17,7 +17,7 @@ from typing import Any
 from forwarding.audit import differences
 from forwarding.links import Links
 from forwarding.netlink.channel import Netlink
-from forwarding.netlink.monitor import RouteMonitor
+from forwarding.netlink.route_monitor import RouteMonitor
 from forwarding.netlink.routes import MAIN_TABLE, Path, Route, delete_routes, metric_of
 from forwarding.plane import (
     GLOBAL,

@@ -12,7 +12,7 @@ import struct
 from collections.abc import Callable, Collection, Iterator, Sequence
 
 from forwarding.netlink.wire import DUMP, HEADER, REQUEST, Request, attributes, messages, read_text
-from forwarding.sockets import set_buffers
+from forwarding.sockets import ACCEPT, JUMP_IF_EQUAL, LOAD_WORD, REJECT, attach_filter, set_buffers
 
 _SOL_NETLINK = 270
 _ADD_MEMBERSHIP = 1
@@ -22,6 +22,7 @@ _ERROR = 2
 _DONE = 3
 _ERROR_TEXT = 1
 _DUMP_INTERRUPTED = 0x10
+_PORT_OFFSET = 12
 _CODE = struct.Struct("=i")
 
 _BATCH = 128  # so many errors fit the smallest receive buffer
@@ -145,6 +146,11 @@ class Subscription:
         for group in groups:
             self.socket.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
         self.resume()
+
+    def ignore(self, writer: Netlink) -> None:
+        """The kernel drops the echo of that socket's writes before it costs us anything."""
+        own_port = (JUMP_IF_EQUAL, 0, 1, socket.htonl(writer.port))
+        attach_filter(self.socket, [(LOAD_WORD, 0, 0, _PORT_OFFSET), own_port, REJECT, ACCEPT])
 
     def pause(self) -> None:
         asyncio.get_running_loop().remove_reader(self.socket.fileno())

@@ -14,11 +14,11 @@ from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from forwarding.netlink.wire import (
     CREATE,
     EXCLUSIVE,
-    HEADER,
     PROTOCOL,
     Request,
     attribute,
     attributes,
+    encode,
     read_text,
     read_u32,
 )
@@ -112,13 +112,13 @@ def create_link(
     fields = describe(
         ifindex, flags, flags, ifname=name, group=PROTOCOL, linkinfo={"attrs": info}, **settings
     )
-    return NEW_LINK, CREATE | EXCLUSIVE, _encode(ifinfmsg, fields)
+    return NEW_LINK, CREATE | EXCLUSIVE, encode(ifinfmsg, fields)
 
 
 @lru_cache(maxsize=16)  # each VRF repeats the same few
 def change_link(ifindex: int, on: int = 0, off: int = 0, **settings: Any) -> Request:
     """`on` and `off` are the flags to set and to clear."""
-    return SET_LINK, 0, _encode(ifinfmsg, describe(ifindex, on, on | off, **settings))
+    return SET_LINK, 0, encode(ifinfmsg, describe(ifindex, on, on | off, **settings))
 
 
 def get_link(ifindex: int) -> Request:
@@ -126,12 +126,12 @@ def get_link(ifindex: int) -> Request:
 
 
 def delete_link(ifindex: int) -> Request:
-    return DELETE_LINK, 0, _encode(ifinfmsg, describe(ifindex))
+    return DELETE_LINK, 0, encode(ifinfmsg, describe(ifindex))
 
 
 def delete_our_links() -> Request:
     """All at once: the kernel's wait for each deleted device is paid only once."""
-    return DELETE_LINK, 0, _encode(ifinfmsg, describe(group=PROTOCOL))
+    return DELETE_LINK, 0, encode(ifinfmsg, describe(group=PROTOCOL))
 
 
 def add_address(ifindex: int, address: InterfaceAddress, ours: bool = True) -> Request:
@@ -147,11 +147,4 @@ def delete_address(ifindex: int, address: InterfaceAddress) -> Request:
 def _address(ifindex: int, address: InterfaceAddress) -> bytes:
     dotted = format_address(address.address)
     fields = {"family": socket.AF_INET, "prefixlen": address.length, "index": ifindex}
-    return _encode(ifaddrmsg, fields | {"attrs": [("IFA_LOCAL", dotted), ("IFA_ADDRESS", dotted)]})
-
-
-def _encode(codec: Any, fields: dict[str, Any]) -> bytes:
-    message = codec()
-    message.update(fields)
-    message.encode()
-    return bytes(message.data[HEADER.size :])
+    return encode(ifaddrmsg, fields | {"attrs": [("IFA_LOCAL", dotted), ("IFA_ADDRESS", dotted)]})

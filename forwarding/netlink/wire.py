@@ -1,7 +1,8 @@
 """Netlink's framing: messages, and the attributes inside them."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 PROTOCOL = 211
 """Marks our routes and addresses, and is the group of the devices that we make."""
@@ -19,6 +20,20 @@ _U32 = struct.Struct("=I")
 
 Request = tuple[int, int, bytes]
 """A message's type, flags and body."""
+
+
+def encode(codec: Any, fields: Mapping[str, Any]) -> bytes:
+    """A message's body, from one of pyroute2's classes."""
+    message = codec()
+    message.update(fields)
+    message.encode()
+    return bytes(message.data[HEADER.size :])
+
+
+def decode(codec: Any, body: bytes) -> Any:
+    message = codec(HEADER.pack(HEADER.size + len(body), 0, 0, 0, 0) + body)
+    message.decode()
+    return message
 
 
 def attribute(kind: int, value: bytes) -> bytes:
