@@ -42,6 +42,8 @@ class Links(ABC):
         self.due: dict[str, None] = {}  # the devices to look at, in order
         self._wake = wake
         self._complaints: dict[str, str] = {}
+        self.must_segment: Callable[[Device], bool] = lambda device: False
+        """Whether the kernel is to cut super-packets up before a link with MPLS gets them."""
         self.filters = Filters(netlink)
         self.devices = DeviceMonitor(netlink, self.touch)
 
@@ -67,6 +69,10 @@ class Links(ABC):
             self.set_proxy_arp(device, spec.proxy_arp)
             claim.proxy_arp = spec.proxy_arp
         self.set_addresses(device, claim, spec.addresses)
+        cut = spec.mpls and self.must_segment(device)
+        segments = 1 if cut else claim.found.most_segments
+        if segments != device.most_segments:
+            self.netlink.do(links.change_link(device.ifindex, gso_max_segs=segments))
 
     def set_proxy_arp(self, device: Device, on: bool) -> None:
         self.sysctls.set_link(device.name, {"proxy_arp": int(on)})
@@ -179,6 +185,9 @@ class Links(ABC):
         if device.ours:
             self.netlink.do(links.delete_link(device.ifindex), ignore=GONE)
             return
+        if device.most_segments == 1:
+            found = claim.found.most_segments
+            self.netlink.do(links.change_link(device.ifindex, gso_max_segs=found))
         if claim.spec.mtu:
             self.netlink.do(links.change_link(device.ifindex, mtu=claim.found.mtu))
         if claim.spec.shutdown and claim.found.flags & links.UP:

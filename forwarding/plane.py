@@ -136,6 +136,8 @@ class DataPlane(ABC):
     """Whether it honours `Rules.largest_initial`."""
     outlives_daemon = False
     """Whether it goes on forwarding when the daemon is killed."""
+    whole_super_packets = False
+    """Set before `start`: each veth that has MPLS leads straight to another router's."""
     inheriting = False
     """What a killed daemon left is still forwarding, until `take_charge`."""
 

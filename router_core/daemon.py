@@ -60,6 +60,11 @@ def make_command(role: Role) -> click.Command:
     )
     @click.option("--skip-unsupported", "lenient", is_flag=True, help="Run without what we lack.")
     @click.option("--short-timers", is_flag=True, help="Cut IOS's default timers short, for a lab.")
+    @click.option(
+        "--whole-super-packets",
+        is_flag=True,
+        help="Send labelled TCP uncut over veths, for a lab where none leads to a bridge.",
+    )
     @click.option("--check", is_flag=True, help="Check the configuration, and change nothing.")
     @click.option("--debug", is_flag=True, help="Log in more detail.")
     @click.version_option(package_name="tagswitch")
@@ -71,6 +76,7 @@ def make_command(role: Role) -> click.Command:
         metrics: Endpoint | None,
         lenient: bool,
         short_timers: bool,
+        whole_super_packets: bool,
         check: bool,
         debug: bool,
     ) -> None:
@@ -92,6 +98,7 @@ def make_command(role: Role) -> click.Command:
             _fail(error, 2)
         except OSError as error:
             _fail(error, 1)
+        plane.whole_super_packets = whole_super_packets
         log.info("%s: %s; forwarding on %s", path, _summary(config), plane.name)
         read = partial(_read, path.absolute(), role, lenient, short_timers)
         router = Router(config, plane, role.services, partial(_reread, path, read, plane))

@@ -37,6 +37,7 @@ _CARRYING = UP | _RUNNING | _CARRIER
 
 _LINK = struct.Struct("=BxHiII")  # struct ifinfomsg
 _MAC, _NAME, _MTU, _MASTER, _LINK_INFO, _GROUP = 1, 3, 4, 10, 18, 27
+_MOST_SEGMENTS = 40
 _KIND = 1
 _ADDRESS = struct.Struct("=BBBBi")  # struct ifaddrmsg
 _LOCAL, _ADDRESS_PROTOCOL = 2, 11
@@ -54,6 +55,7 @@ class Device(NamedTuple):
     kind: str  # "veth", "vrf"; empty for hardware
     master: int
     ours: bool  # a plane made it
+    most_segments: int = 0  # in a super-packet that it takes whole
 
     @property
     def up(self) -> bool:
@@ -80,6 +82,7 @@ def read_device(body: bytes) -> Device | None:
         read_text(attributes(found.get(_LINK_INFO, b"")).get(_KIND, b"")),
         read_u32(found.get(_MASTER)),
         read_u32(found.get(_GROUP)) == PROTOCOL,
+        read_u32(found.get(_MOST_SEGMENTS)),
     )
 
 
