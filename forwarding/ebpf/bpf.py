@@ -1,5 +1,6 @@
 """The bpf system call: maps and programs."""
 
+import contextlib
 import ctypes
 import errno
 import os
@@ -12,9 +13,16 @@ _SYSCALLS = {
     "loongarch64": 280, "ppc64le": 361,
 }  # fmt: skip
 _CREATE_MAP, _LOOKUP, _UPDATE, _DELETE, _LOAD_PROGRAM = 0, 1, 2, 3, 5
-_LOOKUP_BATCH, _UPDATE_BATCH = 24, 26
+_OPEN_PROGRAM, _OPEN_MAP, _DESCRIBE = 13, 14, 15
+_LOOKUP_BATCH, _UPDATE_BATCH, _CREATE_LINK = 24, 26, 28
 _CLASSIFIER = 3
-_INSTRUCTION_SIZE = 8
+_TCX_INGRESS, _BEFORE_ALL = 46, 1 << 3
+_INSTRUCTION = struct.Struct("=BBhi")  # operation, registers, offset, constant
+_SET, _CALL, _EXIT = 0xB7, 0x85, 0x95
+_REDIRECT = 23
+_PROGRAM_INFO = struct.Struct("=4xI44xIQ")  # its id, how many maps it has, where their ids go
+_MAP_INFO = struct.Struct("=24x16s")  # its name
+_MOST_MAPS = 64
 _ELEMENT = struct.Struct("=I4xQQQ")  # map, key, value, flags
 _BATCH = struct.Struct("=QQQQIIQQ")  # from, next, keys, values, count, map, two of flags
 _ROWS = 2048
@@ -98,7 +106,7 @@ def load_program(name: str, code: bytes) -> int:
     program = struct.pack(
         "=IIQQ",
         _CLASSIFIER,
-        len(code) // _INSTRUCTION_SIZE,
+        len(code) // _INSTRUCTION.size,
         ctypes.addressof(instructions),
         ctypes.addressof(licence),
     )
@@ -113,3 +121,57 @@ def load_program(name: str, code: bytes) -> int:
         except OSError:
             words = "; ".join(log.value.decode(errors="replace").splitlines()[-3:])
             raise OSError(refusal.errno, f"{refusal.strerror} {words}".strip()) from None
+
+
+def redirect_program(target_ifindex: int) -> int:
+    """Loads a program that sends every frame out of that device. It needs no compiled object."""
+    code = [(_SET, 1, 0, target_ifindex), (_SET, 2, 0, 0), (_CALL, 0, 0, _REDIRECT)]
+    code.append((_EXIT, 0, 0, 0))
+    return load_program("redirect", b"".join(_INSTRUCTION.pack(*each) for each in code))
+
+
+def attach_first(program_fd: int, ifindex: int) -> int:
+    """Runs a program on arriving frames, ahead of every tc filter, until the result is closed.
+
+    Raises OSError before Linux 6.6, which brought tcx.
+    """
+    request = struct.pack("=4I", program_fd, ifindex, _TCX_INGRESS, _BEFORE_ALL)
+    return _call(_CREATE_LINK, _buffer(request))
+
+
+def program_id(program_fd: int) -> int:
+    """The number by which the whole host knows it, as in `tc filter show`."""
+    found: int = _PROGRAM_INFO.unpack(_describe(program_fd, bytes(_PROGRAM_INFO.size)))[0]
+    return found
+
+
+def forget_port(program_id: int, ifindex: int) -> None:
+    """Stops a program that a killed daemon left running from forwarding from and to a link.
+
+    A program that has gone, or that has no such port, is no error.
+    """
+    ids = _buffer(4 * _MOST_MAPS)
+    with contextlib.suppress(FileNotFoundError), _opened(_OPEN_PROGRAM, program_id) as program:
+        _describe(program, _PROGRAM_INFO.pack(0, _MOST_MAPS, ctypes.addressof(ids)))
+        for map_id in filter(None, struct.unpack(f"={_MOST_MAPS}I", ids.raw)):
+            with _opened(_OPEN_MAP, map_id) as each:
+                (name,) = _MAP_INFO.unpack(_describe(each, bytes(_MAP_INFO.size)))
+                if name.rstrip(b"\0") == b"ports":
+                    key = _buffer(struct.pack("=I", ifindex))
+                    _call(_DELETE, _buffer(_ELEMENT.pack(each, ctypes.addressof(key), 0, 0)))
+
+
+@contextlib.contextmanager
+def _opened(command: int, number: int) -> Iterator[int]:
+    descriptor = _call(command, _buffer(struct.pack("=I", number)))
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def _describe(descriptor: int, form: bytes) -> bytes:
+    """Has the kernel fill in the start of its record of a program or a map."""
+    held = _buffer(form)
+    _call(_DESCRIBE, _buffer(struct.pack("=IIQ", descriptor, len(form), ctypes.addressof(held))))
+    return held.raw[: len(form)]

@@ -312,9 +312,9 @@ SECTION("tc/from_kernel") int from_kernel(struct skb *skb)
 SECTION("tc/from_core") int from_core(struct skb *skb)
 {
 	struct packet p = {.link_size = ETHERNET_SIZE, .popped = 1};
-	u32 top, octets = skb->len - ETHERNET_SIZE;
+	u32 top, octets = skb->len - ETHERNET_SIZE, ifindex = skb->ifindex;
 
-	if (!is_ours(skb, MPLS))
+	if (!is_ours(skb, MPLS) || !lookup(&ports, &ifindex))
 		return UNUSUAL;
 	UNROLLED for (u32 i = 0; i < MOST_LABELS; i++) {
 		if (load(skb, ETHERNET_SIZE + 4 * i, &top, sizeof top))
