@@ -49,9 +49,13 @@ bench: .venv/installed-dev
 	@$(MAKE) --no-print-directory compiled
 	$(BIN)/python -m bench
 
+SEED ?= 1
 soak: .venv/installed-dev
+	@.ci/apt-install $(GUEST_PACKAGES)
 	@$(MAKE) --no-print-directory compiled
-	$(BIN)/python -m tests.chaos.run 500
+	$(BIN)/python -m tests.chaos --seed $(SEED) --faults 500 --tamperings 160
+	$(BIN)/netns-lab vm -- $(BIN)/python -m tests.chaos --seed $(SEED) --kernel \
+		--faults 50 --tamperings 38
 
 FUZZ_SECONDS ?= 30
 fuzz: .venv/installed-fuzz

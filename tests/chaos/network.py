@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 NUMBERS = {"pe1": 1, "pe2": 2, "p1": 3, "p2": 4}
 CORE = [("pe1", "p1"), ("pe1", "p2"), ("pe2", "p1"), ("pe2", "p2"), ("p1", "p2")]
 HOSTS = ["v1", "w1", "v2", "w2"]
-_REFLECTORS, _EDGES = ("p1", "p2"), ("pe1", "pe2")
+CUSTOMER_LINKS = "v", "w"
+_REFLECTORS, EDGES = ("p1", "p2"), ("pe1", "pe2")
 
 
 @dataclass
@@ -20,15 +21,16 @@ class Router:
     label_mode: str = "per-prefix"
     spare_vrf: bool = False
     cost: int = 10
+    unaddressed: str = ""  # the VRF whose link has no address
     routes: dict = field(default_factory=lambda: {"V": [], "W": []})
 
     def __str__(self):
-        edge = self.name in _EDGES
+        edge = self.name in EDGES
         lines = [f"hostname {self.name}", *self._core(), *self._bgp(edge)]
         return "\n".join([*lines, *(self._vrfs() if edge else ()), ""])
 
     def _core(self):
-        yield from ("interface Loopback0", f"ip address {_loopback(self.name)} 255.255.255.255")
+        yield from ("interface Loopback0", f"ip address {loopback(self.name)} 255.255.255.255")
         for number, ends in enumerate(CORE):
             if self.name in ends:
                 side = ends.index(self.name)
@@ -41,7 +43,7 @@ class Router:
         yield from ("nsf ietf", "mpls ldp graceful-restart") if self.graceful else ()
 
     def _bgp(self, edge):
-        peers = list(map(_loopback, _REFLECTORS if edge else _EDGES))
+        peers = list(map(loopback, _REFLECTORS if edge else EDGES))
         yield from ("router bgp 65000", "no bgp default ipv4-unicast", "timers bgp 3 9")
         yield from ["bgp graceful-restart"] * self.graceful
         for peer in peers:
@@ -59,15 +61,23 @@ class Router:
         for vrf, routes in self.routes.items():
             yield from (f"ip vrf {vrf}", f"rd {site}:{ord(vrf)}")
             yield from (f"route-target both 65000:{ord(vrf)}", f"interface {vrf.lower()}")
-            yield from (f"ip vrf forwarding {vrf}", f"ip address 10.{site}.0.254 255.255.255.0")
+            address = f"ip address 10.{site}.0.254 255.255.255.0"
+            yield f"ip vrf forwarding {vrf}"
+            yield "no ip address" if vrf == self.unaddressed else address
             for n in routes:
                 yield f"ip route vrf {vrf} 10.{site}.{n}.0 255.255.255.0 10.{site}.0.1"
             yield from ("router bgp 65000", f"address-family ipv4 vrf {vrf}")
             yield from ("redistribute connected", "redistribute static")
 
 
-def _loopback(name):
+def loopback(name):
     return f"192.0.2.{NUMBERS[name]}"
+
+
+def core_links(name):
+    """Each device's name, and its subnet's first three octets."""
+    joined = [(number, ends) for number, ends in enumerate(CORE) if name in ends]
+    return {f"to-{ends[1 - ends.index(name)]}": f"192.168.{number}" for number, ends in joined}
 
 
 def lab_file(planes):

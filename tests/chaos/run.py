@@ -1,160 +1,132 @@
-"""Seeded faults, a few at a time, and all that must be true once they are mended.
+"""Seeded rounds of faults and of tampering, each followed by the checks."""
 
-`python -m tests.chaos.run FAULTS [SEED]` is the long run of `make soak`.
-"""
-
-import json
-import os
+import contextlib
 import random
-import re
-import signal
-import sys
+import statistics
 import tempfile
 import time
 from collections import Counter
 from pathlib import Path
 
-from netns_lab import checking, converging, routers, wiring
+from netns_lab import routers
 from netns_lab.host import patience
-from tests.chaos.network import CORE, NUMBERS, Router, lab_file
+from tests.chaos import faults, management, tampering
+from tests.chaos.checks import Checks
+from tests.chaos.host import Host
+from tests.chaos.network import EDGES, NUMBERS, Router, lab_file
 from tests.chaos.traffic import MarkedTraffic
-from tests.support.lab_tools import routes
 from tests.support.labs import running_lab
 
 # Each kind of restart meets each kind of neighbour.
-PLANES = {"pe1": "ebpf", "pe2": "userspace", "p1": "ebpf", "p2": "ebpf"}
-_GRACEFUL = "pe1", "pe2", "p1"
-_MOST_GROWTH = 12_000_000  # octets; the allocator's own noise is a few million
+MIXED = {"pe1": "ebpf", "pe2": "userspace", "p1": "ebpf", "p2": "ebpf"}
+KERNEL = dict.fromkeys(NUMBERS, "kernel")
+KINDS = faults.KINDS + tampering.KINDS
 
 
-class Chaos:
-    def __init__(self, lab, folder, configs, seed):
-        self.lab, self.folder, self.configs = lab, folder, configs
+class Run:
+    def __init__(self, lab, configs, seed):
+        self.lab, self.configs = lab, configs
         self.random = random.Random(seed)
-        self.faults = Counter()
+        self.checks = Checks(lab, configs)
+        self.traffic = None
+        self.struck = Counter()
         self.history = []
-        self._cut, self._dead = set(), set()
+        self.times = []
 
-    def strike(self):
-        fault = self.random.choice([self.cut, self.kill, self.stop, self.reload, self.churn])
-        self.faults[fault.__name__] += 1
-        self.history.append((fault.__name__, fault()))
+    def note(self, detail):
+        self.history[-1] += f"; {detail}"
 
-    def cut(self):
-        self._cut.add(link := self.random.choice(CORE))
-        wiring.set_link(self.lab.instance, *link, "down")
-        return link
-
-    def kill(self, gently=False):
-        # p2 is spared, so that one daemon lives through it all and can be seen not to grow.
-        self._dead.add(name := self.random.choice(_GRACEFUL))
-        routers.stop(self.lab.instance, self.lab.instance.node(name), kill=not gently)
-        return name
-
-    def stop(self):
-        return self.kill(gently=True)
-
-    def reload(self):
-        config = self.configs[self.random.choice(list(NUMBERS))]
-        config.label_mode = self.random.choice(["per-prefix", "per-ce", "per-vrf"])
-        config.spare_vrf, config.cost = self.random.random() < 0.5, self.random.choice([5, 10, 30])
-        return self._apply(config)
-
-    def churn(self):
-        config = self.configs[self.random.choice(["pe1", "pe2"])]
-        config.routes[self.random.choice("VW")] = self.random.sample(range(1, 60), 20)
-        return self._apply(config)
-
-    def mend(self):
-        instance = self.lab.instance
-        while self._cut:
-            wiring.set_link(instance, *self._cut.pop(), "up")
-        routers.start(instance, [instance.node(name) for name in sorted(self._dead)])
-        self._dead.clear()
-
-    def complaint(self):
-        """What is not yet as it should be."""
-        survey = converging.survey(self.lab.instance)
-        if survey.missing or not all(each.settled for each in survey.routers.values()):
-            return survey.missing or "routes keep changing"
-        for pe in "pe1", "pe2":
-            for vrf in "VW":
-                if wrong := routes(self.lab, pe, vrf) ^ self._prefixes(vrf):
-                    return f"{pe} is wrong about {sorted(wrong)} in {vrf}"
-        for name in NUMBERS:
-            audit = self.lab.show(name, "show dataplane audit")
-            if audit["differences"]:
-                return name, audit["differences"]
-            if audit["labels_in_use"] != self._labels_due(name):
-                return f"{name} has {audit['labels_in_use']} labels, not {self._labels_due(name)}"
-        expectations = self.lab.instance.lab.expectations
-        return [x.fault for x in checking.attempt(self.lab.instance, expectations, 0.5) if x.fault]
+    def wait(self, complaint, seconds):
+        """Until there is none. A leak ends the wait at once."""
+        deadline = time.monotonic() + patience(seconds)
+        while True:
+            found = complaint()
+            if self.traffic:
+                self.traffic.assert_no_leak()
+            if not found:
+                return
+            assert time.monotonic() < deadline, found
+            time.sleep(0.1)
 
     def converge(self):
         began = time.monotonic()
-        while complaint := self.complaint():
-            assert time.monotonic() < began + patience(180), (complaint, self.history[-6:])
-            time.sleep(0.1)
-        return time.monotonic() - began
+        self.wait(self.checks.complaint, 180)
+        self.times.append(time.monotonic() - began)
 
-    def usage(self):
-        """Each daemon's resident octets and descriptors."""
-        found = {}
-        for name in NUMBERS:
-            process = Path(f"/proc/{routers.pid(self.lab.instance, self.lab.instance.node(name))}")
-            resident = re.findall(r"VmRSS:\s+(\d+)", (process / "status").read_text())[0]
-            found[name] = 1024 * int(resident), len(os.listdir(process / "fd"))
-        return found
+    def strike(self, kinds):
+        """All at once."""
+        network = faults.Faults(self.lab, self.configs, self.random)
+        for kind in kinds:
+            self._begin(kind, kind)
+            self.note(getattr(network, kind)())
+        time.sleep(self.random.random() / 2)  # how far the network gets in reacting
+        network.mend()
+        self.note("then all mended")
+        self.converge()
 
-    def _apply(self, config):
-        (self.folder / f"{config.name}.cfg").write_text(str(config))
-        if config.name not in self._dead:
-            self.lab.show(config.name, "reload")
-        return config.name
+    def tamper(self, kind, pe):
+        self._begin(kind, f"{kind} on {pe}")
+        tampering.Tampering(self, Host(self.lab, pe), self.configs[pe]).strike(kind)
 
-    def _prefixes(self, vrf):
-        sites = {site: [0, *self.configs[f"pe{site}"].routes[vrf]] for site in (1, 2)}
-        return {f"10.{site}.{n}.0/24" for site, numbers in sites.items() for n in numbers}
-
-    def _labels_due(self, name):
-        config = self.configs[name]
-        igp = len(NUMBERS) - 1 + sum(name not in link for link in CORE)
-        if name not in ("pe1", "pe2"):
-            return igp
-        most = {"per-prefix": 999, "per-ce": 1, "per-vrf": 0}[config.label_mode]
-        return igp + sum(1 + min(len(each), most) for each in config.routes.values())
+    def _begin(self, kind, line):
+        self.struck[kind] += 1
+        self.history.append(line)
 
 
-def run(faults, seed):
-    configs = {name: Router(name, name in _GRACEFUL) for name in NUMBERS}
+def _deal(chance, cards, count):
+    """None comes twice before each has come once."""
+    dealt = []
+    while cards and len(dealt) < count:
+        dealt += chance.sample(cards, len(cards))
+    return dealt[:count]
+
+
+def _rounds(run, planes, fault_count, tamper_count, kinds):
+    chance, rounds = run.random, []
+    due = _deal(chance, [each for each in faults.KINDS if each in kinds], fault_count)
+    while due:
+        size = chance.randint(1, 4)
+        rounds.append((run.strike, due[:size]))
+        del due[:size]
+    possible = [each for each in tampering.kinds_for(planes["pe1"]) if each in kinds]
+    turns = {kind: chance.randrange(2) for kind in possible}
+    for kind in _deal(chance, possible, tamper_count):
+        turns[kind] += 1
+        rounds.append((run.tamper, kind, EDGES[turns[kind] % 2]))
+    chance.shuffle(rounds)
+    return rounds
+
+
+@contextlib.contextmanager
+def _running(planes, seed):
+    configs = {name: Router(name, graceful=name in faults.MORTAL) for name in NUMBERS}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "lab.toml").write_text(lab_file(PLANES))
+        (folder / "lab.toml").write_text(lab_file(planes))
         for config in configs.values():
             (folder / f"{config.name}.cfg").write_text(str(config))
-        with running_lab(folder) as lab, MarkedTraffic(lab) as traffic:
-            chaos = Chaos(lab, folder, configs, seed)
-            chaos.converge()
-            first, times = chaos.usage(), []
-            while chaos.faults.total() < faults:
-                for _ in range(chaos.random.randint(1, 4)):
-                    chaos.strike()
-                time.sleep(chaos.random.random() / 2)  # how far the network gets in reacting
-                chaos.mend()
-                times.append(chaos.converge())
-                assert not traffic.counts["astray"], chaos.history[-6:]
-            last = chaos.usage()
-            assert not [x for x in NUMBERS if "Traceback" in lab.instance.log(x).read_text()]
-    growth = {name: [b - a for a, b in zip(first[name], last[name], strict=True)] for name in first}
-    for name, (memory, descriptors) in growth.items():
-        spare = 4 * configs[name].spare_vrf + 2  # a VRF's, and our own connection
-        assert memory < _MOST_GROWTH and descriptors <= spare, (name, growth)
-    assert traffic.counts["delivered"] and not traffic.counts["astray"]
-    times.sort()
-    convergence = {"median": round(times[len(times) // 2], 1), "worst": round(times[-1], 1)}
-    return {"faults": chaos.faults, "packets": traffic.counts, "seconds": convergence} | growth
+        with running_lab(folder) as lab:
+            run = Run(lab, configs, seed)
+            try:
+                yield run
+            except BaseException as error:
+                for pe in EDGES:
+                    error.add_note(f"{pe}'s log ends:\n{routers.last_words(lab.instance, pe)}")
+                error.add_note("\n  ".join([f"Seed {seed}, on {planes}, after:", *run.history]))
+                raise
 
 
-if __name__ == "__main__":
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
-    print(json.dumps(run(int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 1)))
+def soak(planes, fault_count, tamper_count, seed, kinds=KINDS):
+    with _running(planes, seed) as run:
+        management.connect(run.lab, forwarding_pe=EDGES[seed % 2])
+        run.wait(run.checks.complaint, 180)
+        first = run.checks.usage()
+        with MarkedTraffic(run.lab) as run.traffic:
+            for action, *arguments in _rounds(run, planes, fault_count, tamper_count, kinds):
+                action(*arguments)
+            growth = run.checks.growth(first)
+            run.traffic.assert_no_leak()
+        assert run.traffic.counts["delivered"]
+        assert not [name for name in NUMBERS if "Traceback" in run.lab.log(name)]
+    seconds = {"median": round(statistics.median(run.times), 1), "worst": round(max(run.times), 1)}
+    return {"faults": run.struck, "packets": run.traffic.counts, "seconds": seconds} | growth

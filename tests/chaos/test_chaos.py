@@ -1,5 +1,6 @@
-from tests.chaos.run import run
+from tests.chaos.run import MIXED, soak
 
 
 def test_a_short_run():
-    assert len(run(faults=20, seed=1)["faults"]) == 5
+    kinds = "cut", "kill", "reload", "churn"
+    assert set(soak(MIXED, 20, 0, seed=1, kinds=kinds)["faults"]) == set(kinds)
