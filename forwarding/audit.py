@@ -5,6 +5,7 @@ from typing import Any
 
 from forwarding.netlink import routes
 from forwarding.netlink.channel import Netlink
+from forwarding.netlink.routes import MAIN_TABLE, Route, Way, metric_of
 from forwarding.netlink.wire import PROTOCOL
 from protocols.ip import Prefix, format_prefix
 
@@ -22,16 +23,34 @@ def differences(
             yield f"{place} has the wrong entry for {name}"
 
 
-def our_routes(netlink: Netlink) -> dict[int, dict[Prefix, None]]:
-    """By table."""
-    found: dict[int, dict[Prefix, None]] = {}
+def our_routes(netlink: Netlink) -> dict[int, dict[Prefix, list[Route]]]:
+    """By table. Another program's route is listed too where it hides ours at the same metric."""
+    found: dict[int, dict[Prefix, list[Route]]] = {}
+    last = None
     for route in map(routes.read_route, netlink.dump(routes.GET_ROUTE, routes.ALL_ROUTES)):
         if route and route.protocol == PROTOCOL:
-            found.setdefault(route.table, {})[route.prefix] = None
+            held = found.setdefault(route.table, {}).setdefault(route.prefix, [])
+            if last and last.protocol != PROTOCOL and _key(last) == _key(route):
+                held.append(last)
+            held.append(route)
+        last = route
     return found
 
 
 def routes_differ(
-    vrf: str, installed: Mapping[Prefix, object], held: Mapping[Prefix, None]
+    vrf: str,
+    ways: Mapping[Prefix, Way | None],
+    tables: Mapping[int, Mapping[Prefix, list[Route]]],
+    table: int = MAIN_TABLE,
 ) -> Iterator[str]:
-    return differences(f"the kernel's table {vrf or 'main'}", dict.fromkeys(installed), held)
+    wanted = {prefix: [_as_reported(table, prefix, way)] for prefix, way in ways.items() if way}
+    return differences(f"the kernel's table {vrf or 'main'}", wanted, tables.get(table, {}))
+
+
+def _key(route: Route) -> tuple[int, Prefix, int, int]:
+    return route.table, route.prefix, route.tos, route.metric
+
+
+def _as_reported(table: int, prefix: Prefix, way: Way) -> Route:
+    metric = metric_of(prefix, table)
+    return Route(table, prefix, PROTOCOL, metric, way.paths, way.kind, way.source, way.options, 0)

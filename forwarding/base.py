@@ -15,10 +15,12 @@ from itertools import islice
 from typing import Any
 
 from forwarding.audit import differences
+from forwarding.burst import Burst
 from forwarding.links import Links
 from forwarding.netlink.channel import Netlink
-from forwarding.netlink.route_monitor import RouteMonitor
-from forwarding.netlink.routes import MAIN_TABLE, Path, Route, delete_routes, metric_of
+from forwarding.netlink.route_monitor import Listener, RouteMonitor
+from forwarding.netlink.routes import MAIN_TABLE, LabelRoute, Path, Route, Way, delete_routes
+from forwarding.netlink.wire import PROTOCOL
 from forwarding.plane import (
     GLOBAL,
     DataPlane,
@@ -67,6 +69,7 @@ class LinuxPlane(DataPlane):
         self._due: dict[Table[Any], None] = {}
         self._moved: set[NextHop] = set()
         self._foreign_due: set[Prefix] = set()
+        self._meddling = Burst()
         self._waiters: list[asyncio.Future[None]] = []
         self._work = asyncio.Event()
         self._worker: asyncio.Task[None] | None = None
@@ -122,6 +125,12 @@ class LinuxPlane(DataPlane):
     def link_mended(self, device: str, link: Link | None) -> None:
         """The device or its spec changed. Called before the observer hears of it."""
 
+    def label_touched(self, route: LabelRoute, added: bool) -> None:
+        """Someone added or deleted an entry in the kernel's label table."""
+
+    def sweep_labels(self) -> None:
+        """Delete the kernel's labels that bear our mark and are not installed."""
+
     def vrf_of_table(self, table: int) -> str | None:
         """Whose routes a kernel table in the router's namespace holds."""
         return GLOBAL if table == MAIN_TABLE else None
@@ -147,9 +156,10 @@ class LinuxPlane(DataPlane):
         self.sysctls.make_router()
         self.netlink = Netlink()
         self.links = self.make_links()
-        self._routes = RouteMonitor(
-            self.netlink, self._foreign_changed, self._route_lost, self._label_lost
+        listener = Listener(
+            self._foreign_changed, self._route_touched, self.label_touched, self._caught_up
         )
+        self._routes = RouteMonitor(self.netlink, listener)
         self.inheriting = inherit and self.outlives_daemon and bool(await self._routes.read())
         if self.inheriting:
             self.links.filters.freeze()
@@ -274,10 +284,25 @@ class LinuxPlane(DataPlane):
         found = ((leg, self.reported.get(leg.device)) for leg in next_hop.legs)
         return [(leg, link) for leg, link in found if link and link.up]
 
-    def path(self, vrf: str, link: Link, gateway: Address, encapsulation: bytes = b"") -> Path:
+    def path(self, vrf: str, link: Link, gateway: Address, labels: tuple[Label, ...] = ()) -> Path:
         """For a route in that VRF, whose table may have no subnet that holds the gateway."""
         off_subnet = link.vrf != vrf or not link.has_neighbour(gateway)
-        return Path(link.index, gateway, encapsulation, on_link=bool(gateway) and off_subnet)
+        return Path(link.index, gateway, labels, bool(gateway) and off_subnet)
+
+    def write_ways(self, ways: Mapping[Prefix, Way | None], table: int) -> Mapping[Prefix, str]:
+        """Write to a table in the router's namespace, where other programs have routes too."""
+        return self._routes.write(ways, table)
+
+    def are_up(self, paths: Sequence[Path]) -> bool:
+        """If not, it was the kernel that deleted a route over them."""
+        self.links.devices.catch_up()
+        devices = [self.links.devices.by_index.get(path.ifindex) for path in paths]
+        return all(device and device.up for device in devices)
+
+    def warn_of_meddling(self, what: str, added: bool) -> None:
+        if self._meddling.begins():
+            deed = "wrote" if added else "deleted"
+            log.warning("another program %s %s; mending our routes and labels", deed, what)
 
     def tables(self) -> list[Table[Any]]:
         return [*self.fibs.values(), self.tib]
@@ -366,7 +391,6 @@ class LinuxPlane(DataPlane):
         self._moved.update(
             each for each in self.next_hops if any(leg.device in mended for leg in each.legs)
         )
-        self._routes.devices_changed()
         specs = self.links.specs
         if not self._slow_path and any(specs[name].mpls for name in specs.keys() & mended):
             self._slow_path = SlowPath(self, self._observer.probed)
@@ -409,22 +433,38 @@ class LinuxPlane(DataPlane):
         delete_routes(self.netlink, (r for r in found if not (spare_installed and self._wrote(r))))
 
     def _wrote(self, route: Route) -> bool:
-        """One at another metric is an earlier version's, and could hide ours."""
+        """One at another metric is an earlier version's or a stray, and could hide ours."""
         vrf = self.vrf_of_table(route.table)
-        wanted = vrf in self.fibs and route.prefix in self.fibs[vrf].installed
-        return wanted and route.metric == metric_of(route.prefix, route.table)
+        return vrf in self.fibs and route.prefix in self.fibs[vrf].installed and route.in_our_place
 
-    def _route_lost(self, route: Route | None) -> None:
-        if route is None:
-            for table in self.tables():
-                self.rewrite(table)
-        elif (vrf := self.vrf_of_table(route.table)) in self.fibs:
+    def _route_touched(self, route: Route, added: bool) -> None:
+        if self.inheriting and self.shares_tables:
+            return  # all is written and swept once we take charge
+        vrf, wrote = self.vrf_of_table(route.table), self._wrote(route)
+        stray = added and route.protocol == PROTOCOL and not wrote
+        if stray:
+            delete_routes(self.netlink, [route])
+        if vrf in self.fibs and (stray or route.in_our_place):
+            # Also after a stray: had it gone already, a metric of 0 would have matched ours.
             self.fibs[vrf].lost.add(route.prefix)
             self.schedule(self.fibs[vrf])
+        if stray or (wrote and (added or self._could_stand(route))):
+            where = f"VRF {vrf}" if vrf else f"table {route.table}"
+            where = "the main table" if vrf == GLOBAL else where
+            self.warn_of_meddling(f"{format_prefix(route.prefix)} in {where}", added)
 
-    def _label_lost(self, label: Label) -> None:
-        self.tib.lost.add(label)
-        self.schedule(self.tib)
+    def _could_stand(self, route: Route) -> bool:
+        """The kernel itself deletes a route whose link or source address has gone."""
+        devices = self.links.devices
+        held = (own for each in devices.by_index.values() for own, _ in devices.addresses(each))
+        return self.are_up(route.paths) and (not route.source or route.source in held)
+
+    def _caught_up(self, marked: list[Route]) -> None:
+        if not self.inheriting:
+            delete_routes(self.netlink, (route for route in marked if not self._wrote(route)))
+            self.sweep_labels()
+        for table in self.tables():
+            self.rewrite(table)
 
     def _foreign_changed(self, prefix: Prefix) -> None:
         self._foreign_due.add(prefix)

@@ -14,11 +14,19 @@ from forwarding.base import LinuxPlane
 from forwarding.ebpf.loader import load
 from forwarding.ebpf.maps import Maps
 from forwarding.kernel import mpls
-from forwarding.kernel.mpls import Exit
 from forwarding.kernel.vrfs import FIRST_TABLE, VrfLinks
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink, NetlinkError
-from forwarding.netlink.routes import MAIN_TABLE, THROW, Path, Way, way_through, write_routes
+from forwarding.netlink.routes import (
+    MAIN_TABLE,
+    THROW,
+    LabelRoute,
+    Path,
+    Way,
+    way_through,
+    write_routes,
+)
+from forwarding.netlink.wire import PROTOCOL
 from forwarding.plane import GLOBAL, Entry, Forward, Link, NextHop, PlaneError, Rules, Traffic
 from protocols.ip import DEFAULT_ROUTE, Prefix
 from protocols.mpls.labels import FIRST_LABEL, Label
@@ -49,10 +57,10 @@ class KernelPlane(LinuxPlane):
             with contextlib.closing(Netlink()) as netlink:
                 netlink.do(links.change_link(_LOOPBACK_INDEX, on=links.UP))
                 mpls.make_room(FIRST_LABEL)
-                refused = [*mpls.write_labels(netlink, {FIRST_LABEL: [Exit(1)]}).values()]
+                refused = [*mpls.write_labels(netlink, {FIRST_LABEL: [Path(1)]}).values()]
                 if not refused:
                     need = "label push (mpls_iptunnel)"
-                    way = way_through([Path(_LOOPBACK_INDEX, 0, mpls.pushing([FIRST_LABEL]))])
+                    way = way_through([Path(_LOOPBACK_INDEX, 0, (FIRST_LABEL,))])
                     refused += write_routes(netlink, {DEFAULT_ROUTE: way}).values()
                 if not refused:
                     need = "VRF devices (vrf)"
@@ -76,7 +84,7 @@ class KernelPlane(LinuxPlane):
     def sweep_inherited(self) -> None:
         super().sweep_inherited()
         self.links.delete_unclaimed()
-        self._sweep_labels(spared=self.tib.installed)
+        self.sweep_labels()
 
     async def clean_up(self) -> None:
         self._sweep_labels()
@@ -114,12 +122,7 @@ class KernelPlane(LinuxPlane):
         return sock
 
     def write_routes(self, vrf: str, routes: Mapping[Prefix, Entry | None]) -> Mapping[Prefix, str]:
-        ways: dict[Entry | None, Way | None] = {None: None}
-        for entry in routes.values():
-            if entry and entry not in ways:
-                ways[entry] = self._way(vrf, entry)
-        table = self.links.tables.get(vrf, MAIN_TABLE)
-        return write_routes(self.netlink, {p: ways[entry] for p, entry in routes.items()}, table)
+        return self.write_ways(self._ways(vrf, routes), self.links.tables.get(vrf, MAIN_TABLE))
 
     def write_labels(self, labels: Mapping[Label, Entry | None]) -> Mapping[Label, str]:
         self._make_room(max(labels))
@@ -142,14 +145,31 @@ class KernelPlane(LinuxPlane):
             # A VRF's device that was down has lost the routes and labels that lead into it.
             self._rewrite_lookups(vrf)
 
+    def label_touched(self, route: LabelRoute, added: bool) -> None:
+        if self.inheriting:
+            return
+        if route.label in self.tib.installed:
+            self.tib.lost.add(route.label)
+            self.schedule(self.tib)
+        elif added and route.protocol == PROTOCOL:
+            mpls.write_labels(self.netlink, {route.label: ()})
+        else:
+            return
+        if added or self.are_up(route.paths):
+            self.warn_of_meddling(f"label {route.label}", added)
+
+    def sweep_labels(self) -> None:
+        self._sweep_labels(spared=self.tib.installed)
+
     async def audit_host(self) -> list[str]:
-        wanted = {label: None for label, entry in self.tib.installed.items() if self._exits(entry)}
-        held = dict.fromkeys(mpls.our_labels(self.netlink))
+        exits = {label: tuple(self._exits(entry)) for label, entry in self.tib.installed.items()}
+        wanted = {label: paths for label, paths in exits.items() if paths}
+        held = mpls.our_labels(self.netlink)
         found = list(audit.differences("the kernel's label table", wanted, held))
         tables = audit.our_routes(self.netlink)
         for vrf, fib in self.fibs.items():
-            table = tables.get(self.links.tables.get(vrf, MAIN_TABLE), {})
-            found += audit.routes_differ(vrf, fib.installed, table)
+            table = self.links.tables.get(vrf, MAIN_TABLE)
+            found += audit.routes_differ(vrf, self._ways(vrf, fib.installed), tables, table)
         return found
 
     async def label_traffic(self) -> Mapping[Label, Traffic]:
@@ -168,27 +188,34 @@ class KernelPlane(LinuxPlane):
             if table.lost:
                 self.schedule(table)
 
+    def _ways(self, vrf: str, routes: Mapping[Prefix, Entry | None]) -> dict[Prefix, Way | None]:
+        ways: dict[Entry | None, Way | None] = {None: None}
+        for entry in routes.values():
+            if entry and entry not in ways:
+                ways[entry] = self._way(vrf, entry)
+        return {prefix: ways[entry] for prefix, entry in routes.items()}
+
     def _way(self, vrf: str, entry: Entry) -> Way:
         if not isinstance(entry, Forward):
             if entry.vrf == GLOBAL:  # past the VRF's guard, and on to the main table
                 return Way(THROW)
-            return way_through([Path(each.ifindex) for each in self._into(entry.vrf)])
+            return way_through(self._into(entry.vrf))
         legs = self._legs(entry.next_hop, entry.label)
-        return way_through([self.path(vrf, *leg[:2], mpls.pushing(leg[2])) for leg in legs])
+        return way_through([self.path(vrf, *leg) for leg in legs])
 
-    def _exits(self, entry: Entry) -> list[Exit]:
+    def _exits(self, entry: Entry) -> list[Path]:
         if not isinstance(entry, Forward):
             return self._into(entry.vrf)
         return [
             way
             for link, gateway, labels in self._legs(entry.next_hop, entry.label)
-            for way in ([Exit(link.index, gateway, labels)] if gateway else self._into(link.vrf))
+            for way in ([Path(link.index, gateway, labels)] if gateway else self._into(link.vrf))
         ]
 
-    def _into(self, vrf: str) -> list[Exit]:
+    def _into(self, vrf: str) -> list[Path]:
         """The device that takes a packet in again. A VRF that is gone has none."""
         device = _LOOPBACK_INDEX if vrf == GLOBAL else self.links.tables.get(vrf)
-        return [Exit(device)] if device else []
+        return [Path(device)] if device else []
 
     def _legs(
         self, next_hop: NextHop, label: Label | None

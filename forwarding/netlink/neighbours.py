@@ -4,17 +4,21 @@ import socket
 import struct
 from typing import NamedTuple
 
+from pyroute2.netlink.rtnl.ndmsg import NTF_USE, ndmsg
+
 from forwarding.netlink.channel import Netlink, NetlinkError
-from forwarding.netlink.wire import CREATE, attribute, attributes
+from forwarding.netlink.wire import BLANK, BLANK_ADDRESS, CREATE, attributes, native, template
 from protocols.ip import Address
 
 GROUP = 3
 _NEW, _GET = 28, 30
 _MESSAGE = struct.Struct("=B3xiHBx")  # struct ndmsg: family, device, state, flags
 _DESTINATION, _MAC = 1, 2
-_USE = 0x01
 _CONFIRMED = 0x02 | 0x40 | 0x80  # reachable, no ARP, permanent
 _VALID = _CONFIRMED | 0x04 | 0x08 | 0x10  # and stale, delay, probe
+
+_WHICH = {"family": socket.AF_INET, "ifindex": BLANK, "attrs": [("NDA_DST", BLANK_ADDRESS)]}
+_QUERY, _USE = template(ndmsg, _WHICH), template(ndmsg, _WHICH | {"flags": NTF_USE})
 
 
 class Neighbour(NamedTuple):
@@ -36,12 +40,11 @@ def read_neighbour(body: bytes, kind: int = _NEW) -> Neighbour | None:
 
 def resolve(netlink: Netlink, ifindex: int, address: Address) -> bytes | None:
     """The neighbour's MAC address, if known. Unless it is sure, the kernel asks or checks."""
-    which = attribute(_DESTINATION, address.to_bytes(4))
+    which = native(ifindex), address.to_bytes(4)
     try:
-        query = _MESSAGE.pack(socket.AF_INET, ifindex, 0, 0) + which
-        known = read_neighbour(netlink.get((_GET, 0, query)))
+        known = read_neighbour(netlink.get((_GET, 0, _QUERY % which)))
     except NetlinkError:
         known = None
     if not (known and known.confirmed):
-        netlink.write([(_NEW, CREATE, _MESSAGE.pack(socket.AF_INET, ifindex, 0, _USE) + which)])
+        netlink.write([(_NEW, CREATE, _USE % which)])
     return known.mac if known else None

@@ -11,12 +11,19 @@ REQUEST = 0x001
 REPLACE = 0x100
 EXCLUSIVE = 0x200
 CREATE = 0x400
+APPEND = 0x800
 DUMP = 0x300
 
 HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence number, port
 _ATTRIBUTE = struct.Struct("=HH")
 _TYPE_MASK = 0x3FFF
-_U32 = struct.Struct("=I")
+_U16, _U32 = struct.Struct("=H"), struct.Struct("=I")
+
+BLANK, BLANK_ADDRESS = 0x5A5A5A5A, "90.90.90.90"
+"""In a template: four octets that are filled in later. They read alike in either byte order."""
+
+native = _U32.pack
+"""A number as it fills a blank."""
 
 Request = tuple[int, int, bytes]
 """A message's type, flags and body."""
@@ -28,6 +35,11 @@ def encode(codec: Any, fields: Mapping[str, Any]) -> bytes:
     message.update(fields)
     message.encode()
     return bytes(message.data[HEADER.size :])
+
+
+def template(codec: Any, fields: Mapping[str, Any], start: int = 0) -> bytes:
+    """The body from `start` on, as a format for `%` that takes four octets for each blank."""
+    return encode(codec, fields)[start:].replace(b"%", b"%%").replace(native(BLANK), b"%b")
 
 
 def decode(codec: Any, body: bytes) -> Any:
@@ -55,6 +67,10 @@ def attributes(data: bytes, offset: int = 0) -> dict[int, bytes]:
         found[kind & _TYPE_MASK] = data[offset + 4 : offset + length]
         offset += max(length + 3 & ~3, 4)
     return found
+
+
+def read_u16(value: bytes) -> int:
+    return int(_U16.unpack(value)[0])
 
 
 def read_u32(value: bytes | None) -> int:

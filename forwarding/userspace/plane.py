@@ -5,7 +5,6 @@ import contextlib
 import itertools
 import os
 import socket
-import struct
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -16,9 +15,8 @@ from forwarding.forwarder.messages import Action, Exit, PortSettings, forward_ac
 from forwarding.links import Links
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
-from forwarding.netlink.routes import MAIN_TABLE, UNICAST, Path, Way, way_through, write_routes
+from forwarding.netlink.routes import MAIN_TABLE, Path, Way, way_through, write_routes
 from forwarding.netlink.tc import Filters
-from forwarding.netlink.wire import attribute
 from forwarding.plane import (
     GLOBAL,
     Entry,
@@ -40,14 +38,13 @@ from protocols.mpls.labels import Label
 
 _RESTART_DELAY = 0.2
 _NO_TRAFFIC = Traffic(0, 0)
-# RTA_METRICS with RTAX_ADVMSS. The TUN device's MTU says nothing of the path, so the router's
-# own TCP sessions ask for segments that fit Ethernet under any usual stack.
-_MODEST_MSS = attribute(8, attribute(8, struct.pack("=I", 1400)))
+# The TUN device's MTU says nothing of the path, so the router's own TCP sessions ask for
+# segments that fit Ethernet under any usual stack.
+_MODEST_MSS = 1400
 
 
 def _to_forwarder(source: Address = 0) -> Way:
-    way = way_through([Path(TUN_INDEX)], source)
-    return Way(UNICAST, way.scope, way.encoded + _MODEST_MSS)
+    return way_through([Path(TUN_INDEX)], source, _MODEST_MSS)
 
 
 _TO_FORWARDER = _to_forwarder()
@@ -136,6 +133,18 @@ class UserspacePlane(LinuxPlane):
         return False
 
     def write_routes(self, vrf: str, routes: Mapping[Prefix, Entry | None]) -> Mapping[Prefix, str]:
+        ways, actions = self._divide(vrf, routes)
+        if any(action is not None for action in actions.values()):
+            self.need_forwarder()
+        self._tell("set_routes", self.table_ids[vrf], actions)
+        if vrf == GLOBAL:
+            return self.write_ways(ways, MAIN_TABLE)
+        return write_routes(self.stacks[vrf].netlink, ways)  # nobody else is in that namespace
+
+    def _divide(
+        self, vrf: str, routes: Mapping[Prefix, Entry | None]
+    ) -> tuple[dict[Prefix, Way | None], dict[Prefix, Action | None]]:
+        """What the kernel is to hold of the routes, and what the forwarder is."""
         ways: dict[Prefix, Way | None] = {}
         actions: dict[Prefix, Action | None] = {}
         known: dict[NextHop, tuple[Way, bool]] = {}
@@ -150,10 +159,7 @@ class UserspacePlane(LinuxPlane):
                 way, diverted = known[entry.next_hop]
             ways[prefix] = way
             actions[prefix] = self.action(entry) if entry and diverted else None
-        if any(action is not None for action in actions.values()):
-            self.need_forwarder()
-        self._tell("set_routes", self.table_ids[vrf], actions)
-        return write_routes(self.stacks[vrf].netlink, ways)
+        return ways, actions
 
     def write_labels(self, labels: Mapping[Label, Entry | None]) -> Mapping[Label, str]:
         actions = {label: self.action(entry) if entry else None for label, entry in labels.items()}
@@ -197,8 +203,11 @@ class UserspacePlane(LinuxPlane):
         await self._ask("nothing")
 
     async def audit_host(self) -> list[str]:
-        labels, next_hops = dict(await self._ask("labels")), dict(await self._ask("next hops"))
         found: list[str] = []
+        for vrf, fib in self.fibs.items():
+            ways, _ = self._divide(vrf, fib.installed)
+            found += audit.routes_differ(vrf, ways, audit.our_routes(self.stacks[vrf].netlink))
+        labels, next_hops = dict(await self._ask("labels")), dict(await self._ask("next hops"))
         if self._forwarder:
             exits = {number: self.exits(each) for each, number in self.next_hop_ids.items()}
             usable = {number: each for number, each in exits.items() if each}
@@ -206,9 +215,6 @@ class UserspacePlane(LinuxPlane):
             found += audit.differences(
                 "the forwarder's label table", self.actions(self.tib), labels
             )
-        for vrf, fib in self.fibs.items():
-            table = audit.our_routes(self.stacks[vrf].netlink).get(MAIN_TABLE, {})
-            found += audit.routes_differ(vrf, fib.installed, table)
         return found
 
     async def label_traffic(self) -> Mapping[Label, Traffic]:
