@@ -21,6 +21,7 @@ from forwarding.plane import GLOBAL, Entry, Forward, Leg, Link, Probe
 from protocols import icmp
 from protocols.mpls import echo, stack
 from protocols.mpls.labels import EXPLICIT_NULL, ROUTER_ALERT, Label
+from protocols.mpls.limits import Fate, fate, ttl_after_last_pop
 from protocols.mpls.stack import ENTRY_SIZE, StackEntry
 
 if TYPE_CHECKING:
@@ -116,36 +117,39 @@ class SlowPath:
         if not ipv4.is_ipv4(packet, 0) or work.segmentation:
             return
         top = entries[0] if entries else StackEntry(EXPLICIT_NULL, bottom=True)
-        ends_here = (
-            top.ttl <= 1 or top.label == ROUTER_ALERT or (top.label, top.bottom) == (0, True)
-        )
+        model = stack.switched(top)
+        ends_here = not model or top.label == ROUTER_ALERT or (top.label, top.bottom) == (0, True)
         if ends_here and (request := echo.read_request(packet)):
             self._probed(Probe(link.device, tuple(each.label for each in entries), *request))
-        elif entries and top.ttl <= 1:
-            self._answer(link, entries, packet, icmp.time_exceeded(packet, stack.encode(entries)))
+        elif model:
+            self._carry_on(link, entries, model, packet)
         elif entries:
-            self._carry_on(link, entries, packet)
+            self._answer(link, entries, packet, icmp.time_exceeded(packet, stack.encode(entries)))
 
-    def _carry_on(self, link: Link, entries: list[StackEntry], packet: bytes) -> None:
-        top, alert = entries[0], entries[0].label == ROUTER_ALERT
-        ways = self._ways(entries[alert:], top._replace(ttl=top.ttl - 1))
+    def _carry_on(
+        self, link: Link, entries: list[StackEntry], model: StackEntry, packet: bytes
+    ) -> None:
+        alert = model.label == ROUTER_ALERT
+        ways = self._ways(entries[alert:], model)
         if alert:  # it goes back on, unless it would be the bottom label (RFC 3032 2.1)
-            ways = [(leg, out and [top._replace(ttl=top.ttl - 1), *out]) for leg, out in ways]
+            ways = [(leg, out and [model, *out]) for leg, out in ways]
         if not ways:
             return
         rooms = [self._plane.reported[leg.device].mtu - ENTRY_SIZE * len(out) for leg, out in ways]
         leg, out = ways[rooms.index(room := max(rooms))]
-        if not out:
-            packet = ipv4.with_ttl(b"", packet, 0, top.ttl - 1)
-        if len(packet) <= min(rooms):
-            if alert:
-                self.send(leg, out, packet)
-        elif not (alert or out) and self._plane.fragments_last_pop:
+        if not (alert or out) and self._plane.fragments_last_pop:
             return
-        elif not ipv4.may_fragment(packet):
-            error = icmp.too_big(packet, min(rooms))
-            self._answer(link, entries, packet, error)
-        elif len(packet) > room >= ipv4.SMALLEST_MTU:  # RFC 3032 3.4
+        if not out:
+            passed_on = model.ttl if self._plane.rules.propagate_ttl else None
+            if not (ttl := ttl_after_last_pop(packet[8], passed_on)):
+                return
+            packet = ipv4.with_ttl(b"", packet, 0, ttl)
+        verdict = fate(packet, min(rooms))
+        if verdict is Fate.SEND and alert:
+            self.send(leg, out, packet)
+        elif verdict is Fate.REFUSE:
+            self._answer(link, entries, packet, icmp.too_big(packet, min(rooms)))
+        elif fate(packet, room) is Fate.FRAGMENT:
             for fragment in ipv4.fragments(packet, room):
                 self._send_or_route(leg, out, fragment)
 

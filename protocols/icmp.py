@@ -15,6 +15,7 @@ _IP_HEADER = 20
 _REASONS = {0: "network-unreachable", 1: "host-unreachable", 4: "too-big"}
 _REASONS |= dict.fromkeys((9, 10, 13), "prohibited")
 
+_MOST_QUOTED = 576 - _IP_HEADER - _HEADER.size  # RFC 1812 4.3.2.3
 _LEAST_QUOTED = 128  # where extensions start if the message gives no length (RFC 4884 5.5)
 _EXTENSION_VERSION = 2
 _OBJECT = struct.Struct("!HBB")
@@ -35,8 +36,10 @@ def echo_request(identifier: int, sequence: int, size: int, pattern: bytes = PAT
     return _sealed(_HEADER.pack(_ECHO, 0, 0, identifier, sequence) + data)
 
 
-def time_exceeded(packet: bytes, labels: bytes) -> bytes:
-    """With the label stack that the packet bore (RFC 4950, RFC 4884)."""
+def time_exceeded(packet: bytes, labels: bytes = b"") -> bytes:
+    """With the label stack that the packet bore, if any (RFC 4950, RFC 4884)."""
+    if not labels:
+        return _sealed(_HEADER.pack(_TIME_EXCEEDED, 0, 0, 0, 0) + packet[:_MOST_QUOTED])
     stack = _OBJECT.pack(_OBJECT.size + len(labels), *_LABEL_STACK) + labels
     extension = _sealed(bytes((_EXTENSION_VERSION << 4, 0, 0, 0)) + stack)
     quoted = packet[:_LEAST_QUOTED].ljust(_LEAST_QUOTED, b"\0")
@@ -45,7 +48,7 @@ def time_exceeded(packet: bytes, labels: bytes) -> bytes:
 
 def too_big(packet: bytes, mtu: int) -> bytes:
     """Fragmentation needed (RFC 1191 4)."""
-    return _sealed(_HEADER.pack(_UNREACHABLE, 4, 0, 0, mtu) + packet[:_LEAST_QUOTED])
+    return _sealed(_HEADER.pack(_UNREACHABLE, 4, 0, 0, mtu) + packet[:_MOST_QUOTED])
 
 
 def in_packet(source: Address, destination: Address, message: bytes) -> bytes:

@@ -8,10 +8,9 @@ from protocols.ip import checksum
 ETHERTYPE = 0x0800
 HEADER_SIZE = 20
 ADDRESSES = 12  # where they begin
-SMALLEST_MTU = 68
 ICMP, TCP, UDP = 1, 6, 17
 
-_DONT_FRAGMENT, _MORE_FRAGMENTS, _OFFSET = 0x4000, 0x2000, 0x1FFF
+_MORE_FRAGMENTS, _OFFSET = 0x2000, 0x1FFF
 _ICMP_ERRORS = frozenset(b"\x03\x04\x05\x0b\x0c")
 _UP_TO_ADDRESSES = struct.Struct("!8sBBH")
 _COPIED_OPTION = 0x80
@@ -27,10 +26,6 @@ def header_size(packet: bytes) -> int:
 
 def total_length(packet: bytes) -> int:
     return int.from_bytes(packet[2:4])
-
-
-def may_fragment(packet: bytes) -> bool:
-    return not int.from_bytes(packet[6:8]) & _DONT_FRAGMENT
 
 
 def deserves_error(packet: bytes) -> bool:

@@ -1,7 +1,8 @@
-"""Sending by one leg: new headers for old, and the rules for packets that are too big."""
+"""Sending by one leg: new headers for old, and packets that are too big for it."""
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import groupby
 from operator import itemgetter
 
@@ -10,10 +11,17 @@ from forwarding.forwarder.coalesce import coalesce
 from forwarding.forwarder.offload import Offload
 from forwarding.forwarder.outbox import Queue
 from forwarding.forwarder.tables import Table
+from protocols.mpls.limits import Fate, fate, may_fragment, ttl_after_last_pop
 from protocols.mpls.stack import ENTRY_SIZE, stack_end, with_ttl
 
 OWN_TTL = -1
 """As `Output.ttl`: the packet keeps its own, less one."""
+
+
+@cache
+def _new_ttls(ttl: int) -> bytes:
+    """For that `Output.ttl`, by a packet's own: the rule costs each packet only a look-up."""
+    return bytes(ttl_after_last_pop(own, None if ttl == OWN_TTL else ttl) for own in range(256))
 
 
 @dataclass(slots=True)
@@ -63,7 +71,7 @@ class Output:
     def label_within(self, largest: int, data: bytes) -> None:
         """RFC 3032 3.2."""
         packet, work, room = data[self.cut :], self.work, min(largest, self.room)
-        if len(packet) <= largest or not ipv4.may_fragment(packet):
+        if len(packet) <= largest or not may_fragment(packet):
             self.relabel([data])
         elif not work.segmentation:
             self._too_big(self.headers, packet, work, room)
@@ -74,10 +82,11 @@ class Output:
     def unlabel(self, frames: list[bytes]) -> None:
         """The last label goes, and its TTL into the IP header."""
         cut, all_fit = self.cut, max(map(len, frames)) <= self._longest
+        ttls = _new_ttls(self.ttl)
         for data in coalesce(frames, cut) if all_fit else frames:
             if not ipv4.is_ipv4(data, cut):
                 self.drops["not_ipv4"] += 1
-            elif (ttl := self.ttl if self.ttl > 0 else data[cut + 8] - 1) <= 0:
+            elif not (ttl := ttls[data[cut + 8]]):
                 self.drops["ttl_expired"] += 1
                 if self.answering:
                     self.answering.refuse(data[cut:])
@@ -93,7 +102,7 @@ class Output:
         if start is None or not ipv4.is_ipv4(data, start):
             self.drops["too_big"] += 1
             return
-        ttl = self.ttl if self.ttl > 0 else data[start + 8] + self.ttl
+        ttl = _new_ttls(self.ttl)[data[start + 8]]
         packet = ipv4.with_ttl(b"", data, start, ttl) if self.ttl else data[start:]
         kept = data[self.cut : start]
         headers, room = self.headers + kept, self.room - len(kept)
@@ -105,7 +114,7 @@ class Output:
         elif repeated + work.segment_size > room:
             for segment in offload.segments(packet, repeated, work.segment_size):
                 self._too_big(headers, segment, work.of_segments(packet), room)
-                if not ipv4.may_fragment(packet):
+                if not may_fragment(packet):
                     break
         elif self.labelled:
             head = work.of_segments(packet).encode(len(headers)) + headers
@@ -115,14 +124,14 @@ class Output:
             self.queue.put(self._head, [packet])
 
     def _too_big(self, headers: bytes, packet: bytes, work: Offload, room: int) -> None:
-        """RFC 3032 3.4, for a packet that is getting its first label or losing its last."""
+        """For a packet that is getting its first label or losing its last."""
         if len(packet) < ipv4.HEADER_SIZE or len(packet) < ipv4.header_size(packet):
             self.drops["malformed"] += 1
-        elif len(packet) <= room:
+        elif (verdict := fate(packet, room)) is Fate.SEND:
             self.queue.put(work.encode(len(headers)) + headers, [packet])
-        elif not self.answering or room < ipv4.SMALLEST_MTU:
+        elif not self.answering or verdict is Fate.DISCARD:
             self.drops["too_big"] += 1
-        elif ipv4.may_fragment(packet):
+        elif verdict is Fate.FRAGMENT:
             fragments = ipv4.fragments(offload.finish_checksum(packet, work), room)
             self.queue.put(offload.NOTHING + headers, list(fragments))
         else:

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 from forwarding.forwarder import ipv4
 from forwarding.forwarder.error_limit import ErrorLimit
-from forwarding.forwarder.headers import icmp_error
 from forwarding.forwarder.messages import Action
+from protocols import icmp
 from protocols.ip import Address, Prefix, make_prefix
 
 
@@ -23,7 +23,7 @@ class Table:
         self.tun = tun
         self._errors = socket.socket(fileno=errors)
         self._errors.setblocking(False)
-        self._routes: dict[Prefix, Action] = {}
+        self.routes: dict[Prefix, Action] = {}
         self._lengths: Counter[int] = Counter()
         self._error_limit = ErrorLimit()
 
@@ -32,7 +32,7 @@ class Table:
         self._errors.close()
 
     def update(self, changes: Mapping[Prefix, Action | None]) -> None:
-        routes, lengths = self._routes, self._lengths
+        routes, lengths = self.routes, self._lengths
         for prefix, action in changes.items():
             lengths[prefix[0]] += (action is not None) - (prefix in routes)
             if action is None:
@@ -43,16 +43,18 @@ class Table:
 
     def match(self, address: Address) -> Action | None:
         for length in self._lengths:
-            if (action := self._routes.get(make_prefix(address, length))) is not None:
+            if (action := self.routes.get(make_prefix(address, length))) is not None:
                 return action
         return None
 
     def refuse(self, packet: bytes, mtu: int | None = None) -> None:
         """Tell the sender that it was too big, or else expired. Each table has its own limit."""
         if ipv4.deserves_error(packet) and self._error_limit.admit():
-            sender = socket.inet_ntoa(packet[12:16])
+            error = icmp.time_exceeded(packet) if mtu is None else icmp.too_big(packet, mtu)
+            sender = packet[12:16]
+            answer = icmp.in_packet(0, int.from_bytes(sender), error)  # the kernel picks a source
             with contextlib.suppress(OSError):  # there is no way back to it
-                self._errors.sendto(icmp_error(packet, mtu), (sender, 0))
+                self._errors.sendto(answer, (socket.inet_ntoa(sender), 0))
 
     def deliver(self, packet: bytes) -> bool:
         """Hand it to the table's kernel. Returns whether that took it."""

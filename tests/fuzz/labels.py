@@ -15,7 +15,7 @@ from protocols.distribution.table import BindingTable, Fec, Role
 from protocols.distribution.wire import MalformedError
 from protocols.ip import checksum, format_prefix, make_packet, parse_prefix
 from protocols.ldp import messages
-from protocols.mpls import echo, stack
+from protocols.mpls import echo, limits, stack
 from protocols.tdp import pies
 from router_core.labels.dialects import DIALECTS
 from tests.fuzz.target import Target, read_script, script
@@ -132,8 +132,8 @@ def _label_stack(data):
     if ipv4.deserves_error(packet):
         error = icmp.time_exceeded(packet, stack.encode(entries))
         assert icmp.quoted_labels(error) == tuple(each.label for each in entries)
-    if ipv4.may_fragment(packet) and len(packet) > ipv4.SMALLEST_MTU:
-        assert all(len(each) <= 68 for each in ipv4.fragments(packet, ipv4.SMALLEST_MTU))
+    if limits.fate(packet, limits.SMALLEST_MTU) is limits.Fate.FRAGMENT:
+        assert all(len(each) <= 68 for each in ipv4.fragments(packet, limits.SMALLEST_MTU))
 
 
 def _label_stack_seeds():

@@ -3,7 +3,7 @@ from hypothesis import strategies as st
 from scapy.layers.inet import ICMP, IP, UDP
 from scapy.utils import rdpcap
 
-from protocols.icmp import Answer, echo_request, quoted_labels, read_answer
+from protocols.icmp import Answer, echo_request, quoted_labels, read_answer, time_exceeded, too_big
 from protocols.ip import checksum
 from tests.support.captures import CAPTURES, needs_shared, tshark
 
@@ -15,6 +15,13 @@ def test_a_request_is_what_scapy_builds(size):
     request = echo_request(7, 9, size)
     assert request == bytes(ICMP(id=7, seq=9) / request[8:])
     assert len(request) + 20 == size
+
+
+@given(st.integers(0, 1480))
+def test_an_error_is_what_scapy_builds_and_fits_576_octets(size):
+    packet = bytes(HEADER / bytes(size))
+    assert time_exceeded(packet) == bytes(ICMP(type=11) / packet[:548])
+    assert too_big(packet, 1400) == bytes(ICMP(type=3, code=4, nexthopmtu=1400) / packet[:548])
 
 
 def test_answers_name_their_request():
