@@ -53,9 +53,9 @@ SEED ?= 1
 soak: .venv/installed-dev
 	@.ci/apt-install $(GUEST_PACKAGES)
 	@$(MAKE) --no-print-directory compiled
-	$(BIN)/python -m tests.chaos --seed $(SEED) --faults 500 --tamperings 160
+	$(BIN)/python -m tests.chaos --seed $(SEED) --faults 500 --tamperings 170
 	$(BIN)/netns-lab vm -- $(BIN)/python -m tests.chaos --seed $(SEED) --kernel \
-		--faults 50 --tamperings 38
+		--faults 50 --tamperings 40
 
 FUZZ_SECONDS ?= 30
 fuzz: .venv/installed-fuzz

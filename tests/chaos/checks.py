@@ -19,6 +19,7 @@ class Checks:
     def complaint(self):
         """What is not yet as it should be."""
         survey = converging.survey(self.lab.instance)
+        assert all(each.state != "stopped" for each in survey.routers.values()), survey.missing
         if survey.missing or not all(each.settled for each in survey.routers.values()):
             return survey.missing or "routes keep changing"
         for pe in EDGES:

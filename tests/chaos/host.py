@@ -23,9 +23,9 @@ class Host:
     def __init__(self, lab, name):
         self.lab, self.name = lab, name
 
-    def run(self, command):
+    def run(self, command, script=None):
         with self.lab.instance.inside(self.name):
-            result = subprocess.run(command.split(), capture_output=True, text=True)
+            result = subprocess.run(command.split(), input=script, capture_output=True, text=True)
         assert not result.returncode, f"{self.name}: {command}: {result.stderr}"
         return result.stdout
 
@@ -46,11 +46,14 @@ class Host:
     def filters(self):
         """As (device, hook, priority, kind)."""
         hooked = [each["dev"] for each in self._list("tc", "qdisc") if each["kind"] == "clsact"]
+        places = [(device, hook) for device in hooked for hook in ("ingress", "egress")]
+        # One process for all, since a guest is slow to start each.
+        script = "".join(f"filter show dev {device} {hook}\n" for device, hook in places)
+        lists = map(json.loads, self.run("tc -j -batch -", script).splitlines())
         found = {
-            (device, hook, each["pref"], each["kind"])
-            for device in hooked
-            for hook in ("ingress", "egress")
-            for each in self._list("tc", f"filter show dev {device} {hook}")
+            (*place, each["pref"], each["kind"])
+            for place, filters in zip(places, lists, strict=True)
+            for each in filters
         }
         return sorted(found)
 

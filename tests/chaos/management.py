@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from netns_lab import routers
 from netns_lab.host import ip
 from tests.chaos.network import CUSTOMER_LINKS, EDGES, NUMBERS
 
@@ -17,13 +16,11 @@ def gateways(pe):
     return f"198.18.{NUMBERS[pe]}.1", f"2001:db8:{NUMBERS[pe]}::1"
 
 
-def connect(lab, forwarding_pe):
-    """Only one PE's host forwards of its own accord. The daemons find it all when they start."""
-    instance = lab.instance
+def connect(instance, forwarding_pe):
+    """Only one PE's host forwards of its own accord."""
     lan = instance.namespace(LAN)  # so named, it goes with the lab
     ip([f"netns add {lan}"])
     for pe in EDGES:
-        routers.stop(instance, instance.node(pe))
         host = instance.namespace(pe)
         ip([f"link add name {DEVICE} netns {host} type veth peer name {pe} netns {lan}"])
         ip(_addressing(pe, *gateways(pe)), lan)
@@ -34,7 +31,6 @@ def connect(lab, forwarding_pe):
                 Path("/proc/sys/net", name).write_text(str(int(pe == forwarding_pe)))
             for link in CUSTOMER_LINKS:  # a link-local address is then there to be hit at once
                 Path(f"/proc/sys/net/ipv6/conf/{link}/accept_dad").write_text("0")
-    routers.start(instance, [instance.node(pe) for pe in EDGES])
 
 
 def _addressing(device, ipv4, ipv6):

@@ -21,7 +21,7 @@ class Router:
     label_mode: str = "per-prefix"
     spare_vrf: bool = False
     cost: int = 10
-    unaddressed: str = ""  # the VRF whose link has no address
+    link_lines: dict = field(default_factory=dict)  # by VRF, in place of the usual ones
     routes: dict = field(default_factory=lambda: {"V": [], "W": []})
 
     def __str__(self):
@@ -62,8 +62,7 @@ class Router:
             yield from (f"ip vrf {vrf}", f"rd {site}:{ord(vrf)}")
             yield from (f"route-target both 65000:{ord(vrf)}", f"interface {vrf.lower()}")
             address = f"ip address 10.{site}.0.254 255.255.255.0"
-            yield f"ip vrf forwarding {vrf}"
-            yield "no ip address" if vrf == self.unaddressed else address
+            yield from self.link_lines.get(vrf, [f"ip vrf forwarding {vrf}", address])
             for n in routes:
                 yield f"ip route vrf {vrf} 10.{site}.{n}.0 255.255.255.0 10.{site}.0.1"
             yield from ("router bgp 65000", f"address-family ipv4 vrf {vrf}")

@@ -8,14 +8,14 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from netns_lab import routers
+from netns_lab import labfile, lifecycle, preflight, routers, wiring
 from netns_lab.host import patience
 from tests.chaos import faults, management, tampering
 from tests.chaos.checks import Checks
 from tests.chaos.host import Host
 from tests.chaos.network import EDGES, NUMBERS, Router, lab_file
 from tests.chaos.traffic import MarkedTraffic
-from tests.support.labs import running_lab
+from tests.support.labs import RunningLab, unique_name
 
 # Each kind of restart meets each kind of neighbour.
 MIXED = {"pe1": "ebpf", "pe2": "userspace", "p1": "ebpf", "p2": "ebpf"}
@@ -105,20 +105,26 @@ def _running(planes, seed):
         (folder / "lab.toml").write_text(lab_file(planes))
         for config in configs.values():
             (folder / f"{config.name}.cfg").write_text(str(config))
-        with running_lab(folder) as lab:
-            run = Run(lab, configs, seed)
-            try:
-                yield run
-            except BaseException as error:
-                for pe in EDGES:
-                    error.add_note(f"{pe}'s log ends:\n{routers.last_words(lab.instance, pe)}")
-                error.add_note("\n  ".join([f"Seed {seed}, on {planes}, after:", *run.history]))
-                raise
+        lab = RunningLab(unique_name())
+        run, instance = Run(lab, configs, seed), lab.instance
+        instance.claim(preflight.prepare(labfile.load(name), "auto"))
+        try:
+            # As `netns-lab up`, but that the daemons find the LAN there when they start.
+            wiring.build(instance)
+            management.connect(instance, forwarding_pe=EDGES[seed % 2])
+            routers.start(instance, instance.lab.routers)
+            yield run
+        except BaseException as error:
+            for pe in [each for each in EDGES if instance.log(each).exists()]:
+                error.add_note(f"{pe}'s log ends:\n{routers.last_words(instance, pe)}")
+            error.add_note("\n  ".join([f"Seed {seed}, on {planes}, after:", *run.history]))
+            raise
+        finally:
+            lifecycle.down(instance)
 
 
 def soak(planes, fault_count, tamper_count, seed, kinds=KINDS):
     with _running(planes, seed) as run:
-        management.connect(run.lab, forwarding_pe=EDGES[seed % 2])
         run.wait(run.checks.complaint, 180)
         first = run.checks.usage()
         with MarkedTraffic(run.lab) as run.traffic:

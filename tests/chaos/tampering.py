@@ -14,7 +14,8 @@ from tests.chaos.network import CUSTOMER_LINKS, core_links
 _EVERYWHERE = (
     *("delete_qdisc", "delete_filter", "foreign_filter", "open_sysctl", "write_ip_forward"),
     *("delete_rule", "flush_rules", "foreign_rules", "foreign_rules_with_priority"),
-    *("delete_device", "down_device", "delete_route", "replace_route", "restart", "no_address"),
+    *("delete_device", "down_device", "delete_route", "replace_route"),
+    *("restart", "no_address", "no_address_or_vrf"),
 )
 _WITH_FORWARDER = ("stop_forwarder",)
 _IN_KERNEL = "flush_guard_route", "leave_vrf", "delete_label", "replace_label"
@@ -153,13 +154,18 @@ class Tampering:
         self._expose()
         routers.start(instance, [instance.node(self.host.name)])
 
-    def no_address(self):
+    def no_address(self, in_vrf=True):
         vrf = self._pick(sorted(self.config.routes), "VRF")
         self.run.note(f"in VRF {vrf}")
-        for self.config.unaddressed in vrf, "":
+        lines = [f"ip vrf forwarding {vrf}"] * in_vrf + ["no ip address"]
+        for link_lines in {vrf: lines}, {}:
+            self.config.link_lines = link_lines
             self.host.lab.config(self.host.name).write_text(str(self.config))
             assert self.host.lab.show(self.host.name, "reload")["changed"]
             self._expose()
+
+    def no_address_or_vrf(self):
+        self.no_address(in_vrf=False)
 
     def _pick(self, choices, what):
         assert choices, f"there is no {what} to tamper with"
