@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 
+from forwarding.forwarder import privileges
 from forwarding.forwarder.commands import Commands
 
 
@@ -17,8 +18,10 @@ def main() -> None:
     with contextlib.suppress(OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     gc.freeze()  # Scapy's many objects would make each full collection a pause
+    commands = Commands(socket.socket(fileno=0))
+    privileges.drop()
     with contextlib.suppress(ConnectionError):
-        Commands(socket.socket(fileno=0)).serve()
+        commands.serve()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import contextlib
 import marshal
+import os
 import select
 import socket
 import time
@@ -9,6 +10,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+from forwarding.forwarder import replies
 from forwarding.forwarder.batch import Receiver
 from forwarding.forwarder.messages import LARGEST_MESSAGE, Action, Exit, PortSettings
 from forwarding.forwarder.outbox import Outbox
@@ -20,7 +22,7 @@ from protocols.mpls.labels import Label
 
 _MESSAGES_A_TURN = 64
 _TICK = 1.0
-_ROWS = 1000
+_BEAT = 0.5
 
 Read = Callable[[int], list[bytes]]
 Handle = Callable[[list[bytes]], None]
@@ -35,17 +37,22 @@ class Commands:
         self._receiver = Receiver()
         self._poll = select.epoll()
         self._sources: dict[int, tuple[Read, Handle]] = {}
+        self._obeyed = 0
+        self._next_beat = 0.0
         self._poll.register(daemon, select.EPOLLIN)
 
     def serve(self) -> None:
         """Until the daemon is gone."""
         daemon, next_tick = self._daemon.fileno(), 0.0
+        self._daemon.send(replies.encode("ready", os.getuid()))
         while True:
-            for descriptor, _ in self._poll.poll(_TICK):
+            for descriptor, _ in self._poll.poll(_BEAT):
                 if source := self._sources.get(descriptor):
                     self._serve_burst(descriptor, *source)
                 elif descriptor == daemon and not self._obey():
                     return
+                self._beat()
+            self._beat()
             if (now := time.monotonic()) > next_tick:
                 # Planning afresh is also what shows the daemon which neighbours are in use.
                 next_tick = now + _TICK
@@ -76,6 +83,8 @@ class Commands:
             with contextlib.suppress(OSError):  # the device has gone, as we shall soon be told
                 port.labelled = Labelled(settings, self._outbox, switch.drops)
                 self._watch(port.labelled.listener.fileno(), self._receiver.from_socket, handle)
+                sockets = port.labelled.listener.fileno(), port.labelled.queue.socket.fileno()
+                socket.send_fds(self._daemon, [replies.encode("enlarge")], sockets)
 
     def remove_port(self, ifindex: int, name: str) -> None:
         # After a renaming, the new name may have come first.
@@ -128,8 +137,8 @@ class Commands:
                 if port.labelled:
                     port.labelled.count_overflows()
             rows = list((+self._switch.drops).items())
-        for first in [*range(0, len(rows), _ROWS), len(rows)]:
-            self._daemon.send(marshal.dumps(("rows", rows[first : first + _ROWS])))
+        for data in replies.encode_answer(rows):
+            self._daemon.send(data)
 
     def _serve_burst(self, descriptor: int, read: Read, handle: Handle) -> None:
         try:
@@ -150,12 +159,22 @@ class Commands:
                 return False
             name, *arguments = marshal.loads(data)
             getattr(self, name)(*arguments, *descriptors)
+            self._obeyed += 1
+            self._beat()
         self._switch.forget_steps()
         return True
 
     def _resolve(self, ifindex: int, address: Address) -> None:
-        with contextlib.suppress(BlockingIOError):  # packets must not wait; we shall ask again
-            self._daemon.send(marshal.dumps(("resolve", (ifindex, address))), socket.MSG_DONTWAIT)
+        self._mention("resolve", ifindex, address)
+
+    def _beat(self) -> None:
+        if (now := time.monotonic()) >= self._next_beat:
+            self._next_beat = now + _BEAT
+            self._mention("alive", self._obeyed)
+
+    def _mention(self, kind: str, *fields: int) -> None:
+        with contextlib.suppress(BlockingIOError):  # packets must not wait; we shall say it again
+            self._daemon.send(replies.encode(kind, *fields), socket.MSG_DONTWAIT)
 
     def _watch(self, descriptor: int, read: Read, handle: Handle) -> None:
         self._sources[descriptor] = read, handle

@@ -43,7 +43,8 @@ systemctl start --no-block pe-router@pe2
 systemctl start pe-router@pe2
 """
 PING = "ip netns exec ce1 ping -c1 -W1 -I 10.1.0.1 172.16.2.2"
-NEEDED = sum(1 << bit for bit in (10, 12, 13, 21))
+NEEDED = sum(1 << bit for bit in (5, 6, 7, 8, 10, 12, 13, 21))
+NET_RAW = 1 << 13
 
 
 @pytest.fixture(scope="module")
@@ -106,6 +107,26 @@ def test_reload_applies_a_good_file_and_fails_on_a_bad_one(machine):
     machine.shell("systemctl reload pe-router")
     assert "BLUE" in machine.shell("ip link show type vrf")
     assert machine.unit("pe-router")["MainPID"] == before["MainPID"]
+
+
+def forwarder(machine, unit):
+    """Its status, once it has dropped its privileges."""
+    script = f"cat /proc/$(pgrep -P {machine.unit(unit)['MainPID']})/status"
+
+    def confined():
+        lines = machine.run("sh", "-c", script, check=False).stdout.splitlines()
+        status = {name: value.strip() for name, _, value in (x.partition(":") for x in lines)}
+        return int(status.get("CapPrm", "0"), 16) == NET_RAW and status
+
+    return machine.wait(confined, "a forwarder without privileges")
+
+
+def test_the_forwarder_is_not_root_and_is_replaced_when_it_hangs(machine):
+    first = forwarder(machine, "pe-router@pe2")
+    assert (set(first["Uid"].split()), int(first["CapBnd"], 16)) == ({"65530"}, 0)
+    machine.shell(f"kill -STOP {first['Pid']}")
+    machine.wait(lambda: not (machine.root / "proc" / first["Pid"]).exists(), "its end")
+    assert forwarder(machine, "pe-router@pe2")["PPid"] == first["PPid"]
 
 
 def test_a_killed_router_returns_and_finds_its_folder(machine):
