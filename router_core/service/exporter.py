@@ -2,10 +2,15 @@
 threads, as many as clients ask for."""
 
 import asyncio
+import contextlib
+import errno
 import logging
+import os
 import socket
+import sys
 from collections.abc import Awaitable, Callable
 from http import HTTPStatus
+from pathlib import Path
 
 from router_core.service.endpoint import Endpoint
 
@@ -14,6 +19,8 @@ log = logging.getLogger("metrics")
 MAX_CLIENTS = 8
 MAX_REQUEST = 8192
 _TIMEOUT = 10
+_RETRY = 1.0
+_LISTENING = "0A"
 _IP_FREEBIND = 15
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -28,15 +35,45 @@ def judge(request: bytes) -> HTTPStatus:
     return HTTPStatus.BAD_REQUEST
 
 
+def _held_by_root(endpoint: Endpoint) -> bool:
+    address = int.from_bytes(socket.inet_aton(endpoint.address), sys.byteorder)
+    for row in map(str.split, Path("/proc/thread-self/net/tcp").read_text().splitlines()[1:]):
+        host, port = (int(part, 16) for part in row[1].split(":"))
+        clashes = port == endpoint.port and (host == address or 0 in (host, address))
+        if clashes and row[3] == _LISTENING and int(row[7]) in (0, os.geteuid()):
+            return True
+    return False
+
+
 class Exporter:
     def __init__(self, endpoint: Endpoint, page: Callable[[], Awaitable[bytes]]) -> None:
         self._endpoint = endpoint
         self._page = page
         self._server: asyncio.Server | None = None
+        self._waiting: asyncio.Task[None] | None = None
         self._clients: dict[asyncio.Task[None], asyncio.StreamWriter] = {}  # oldest first
 
     async def start(self) -> None:
-        """Raises OSError, whose `strerror` is a whole message."""
+        """Raises OSError, whose `strerror` is a whole message.
+
+        A port that root has given to something else is a mistake in the options. But any user can
+        take one, and must not keep the router from starting by that.
+        """
+        try:
+            await self._listen()
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE or _held_by_root(self._endpoint):
+                raise
+            log.error("%s; trying again each second", error.strerror)
+            self._waiting = asyncio.create_task(self._listen_when_free())
+
+    async def _listen_when_free(self) -> None:
+        while not self._server:
+            await asyncio.sleep(_RETRY)
+            with contextlib.suppress(OSError):
+                await self._listen()
+
+    async def _listen(self) -> None:
         listener = socket.socket()
         try:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -51,6 +88,8 @@ class Exporter:
         log.info("serving http://%s/metrics", self._endpoint)
 
     async def stop(self) -> None:
+        if self._waiting:
+            self._waiting.cancel()
         if self._server:
             self._server.close()
         clients = list(self._clients)
