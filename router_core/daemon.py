@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import faulthandler
 import logging
+import os
 import resource
 import signal
 import sys
@@ -17,7 +18,7 @@ import uvloop
 
 from forwarding.plane import DataPlane, PlaneError
 from forwarding.select import PLANES, Needs, check_needs, check_privileges, create_plane
-from router_core import memory
+from router_core import memory, state
 from router_core.config import ConfigError, Problem, load
 from router_core.config.model import Config
 from router_core.config.timers import shortened
@@ -49,6 +50,7 @@ def make_command(role: Role) -> click.Command:
         help=f"Control socket.  [default: {RUN_DIRECTORY}/HOSTNAME.sock]",
     )
     @click.option("--group", help="A group that may use the control socket, besides root.")
+    @click.option("--read-group", help="A group that may run only show commands there.")
     @click.option(
         "--dataplane", type=click.Choice(("auto", *PLANES)), default="auto", show_default=True
     )
@@ -72,6 +74,7 @@ def make_command(role: Role) -> click.Command:
         path: Path,
         socket: Path | None,
         group: str | None,
+        read_group: str | None,
         dataplane: str,
         metrics: Endpoint | None,
         lenient: bool,
@@ -104,7 +107,10 @@ def make_command(role: Role) -> click.Command:
         router = Router(config, plane, role.services, partial(_reread, path, read, plane))
         socket = socket or RUN_DIRECTORY / f"{config.hostname}.sock"
         router.state_file = socket.absolute().with_suffix(".state")
-        server = ControlServer(router, role.commands, socket, group)
+        # Only a daemon that did not stop cleanly leaves its socket behind.
+        if state.lost(router.state_file, killed=os.path.exists(socket)):
+            router.labels.avoid_forgotten()
+        server = ControlServer(router, role.commands, socket, group, read_group)
         try:
             uvloop.run(_serve(router, server, role, metrics))
         except (PlaneError, OSError) as error:

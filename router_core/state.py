@@ -1,6 +1,7 @@
 """The state file: what each label means, so that the next daemon gives out the same ones."""
 
 import asyncio
+import contextlib
 import json
 import logging
 from pathlib import Path
@@ -14,6 +15,7 @@ log = logging.getLogger("state")
 
 FORMAT = 1
 _REST = 10  # times as long as a write took, so that a large file does not fill the loop
+_RETRY = 2.0  # seconds, after a write has failed
 
 
 class State(NamedTuple):
@@ -32,6 +34,17 @@ def read(path: Path) -> State:
     return State({})
 
 
+def lost(path: Path, killed: bool) -> bool:
+    """Whether a daemon before this one may have given out labels that the file does not tell."""
+    try:
+        _parse(json.loads(path.read_bytes()))
+    except FileNotFoundError:
+        return killed
+    except (OSError, ValueError, RecursionError):
+        return True
+    return False
+
+
 def _parse(data: object) -> State:
     match data:
         case {"format": 1, "dataplane": str() | None as dataplane, "labels": dict(found)}:
@@ -41,8 +54,8 @@ def _parse(data: object) -> State:
     raise ValueError(f"it is not in format {FORMAT}")
 
 
-async def write(path: Path, state: State) -> None:
-    """In slices, to a file that then takes the old one's place."""
+async def write(path: Path, state: State, quiet: bool = False) -> bool:
+    """In slices, to a file that then takes the old one's place. Returns whether it could."""
     draft = path.with_name(f"{path.name}.new")
     head = json.dumps({"format": FORMAT, "dataplane": state.dataplane})[:-1]
     try:
@@ -56,14 +69,23 @@ async def write(path: Path, state: State) -> None:
             file.write("}}\n")
         draft.replace(path)
     except OSError as error:
-        log.error("cannot write %s: %s", path, error.strerror)
-        path.unlink(missing_ok=True)  # old meanings would be worse than none
+        if not quiet:
+            log.error("cannot write %s: %s", path, error.strerror)
+        for each in path, draft:  # old meanings would be worse than none
+            with contextlib.suppress(OSError):
+                each.unlink()
+        return False
+    return True
 
 
 async def keep_current(path: Path, labels: LabelSpace, dataplane: str) -> None:
+    failing = False
     while True:
         labels.changed.clear()
         began = now()
-        await write(path, State(labels.meanings, dataplane))
+        written = await write(path, State(labels.meanings, dataplane), quiet=failing)
+        if written and failing:
+            log.info("%s is written again", path)
+        failing = not written
         await asyncio.sleep(_REST * (now() - began))
-        await labels.changed.wait()
+        await (asyncio.sleep(_RETRY) if failing else labels.changed.wait())

@@ -18,7 +18,7 @@ from __future__ import annotations
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from router_core.config.grammar import compile_syntax
+from router_core.config.grammar import Keyword, compile_syntax
 
 Data = dict[str, Any]
 
@@ -46,7 +46,10 @@ class Report(NamedTuple):
 
 
 class Command:
-    """`handler(router, **arguments)` may be async. `also` holds other spellings."""
+    """`handler(router, **arguments)` may be async. `also` holds other spellings.
+
+    `--read-group` may run only what begins with `show`, which must change and send nothing.
+    """
 
     def __init__(
         self,
@@ -59,3 +62,5 @@ class Command:
         self.spellings = [compile_syntax(text) for text in (syntax, *others)]
         self.help = help
         self.handler = handler
+        first = self.spellings[0][0]
+        self.read_only = isinstance(first, Keyword) and first.word == "show"

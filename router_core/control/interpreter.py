@@ -22,13 +22,15 @@ class Interpreter:
             for syntax in command.spellings:
                 self._grammar.add(syntax, command)
 
-    async def run(self, line: str) -> Report:
+    async def run(self, line: str, read_only: bool = False) -> Report:
         await self._router.started.wait()  # the socket opens before the services exist
         words = line.split()
         match = self._grammar.search(words).best()
         if match is None:
             cause, nearest, _ = Search(words, self._grammar.commands).complaint()
             raise UsageError(f"{cause}\nnearest command: {nearest}" if nearest else cause)
+        if read_only and not match.target.read_only:
+            raise CommandError("permission denied: your group may run only show commands")
         for node, value in match.reading.bound:
             verify = node.type.verify if isinstance(node, Argument) else None
             if verify and (missing := verify(self._router.config, value)):
@@ -36,11 +38,12 @@ class Interpreter:
         report = match.target.handler(self._router, **match.reading.values())
         return await report if isawaitable(report) else report
 
-    def complete(self, line: str) -> Iterator[tuple[str, str]]:
+    def complete(self, line: str, read_only: bool = False) -> Iterator[tuple[str, str]]:
         """What the last word may be, with help. A placeholder comes in angle brackets."""
         words = line.split()
         begun = words.pop().lower() if words and not line[-1].isspace() else ""
-        search = Search(words, self._grammar.commands)
+        commands = self._grammar.commands
+        search = Search(words, [each for each in commands if each[1].read_only or not read_only])
         options: dict[str, dict[str, None]] = {}
         for miss in search.furthest():
             if miss.wanted and len(miss.rank) == len(words):

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import errno
-import grp
 import logging
 import os
 import socket
@@ -12,6 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from router_core.control import wire
+from router_core.control.access import Access, Level
 from router_core.control.command import Command, CommandError
 from router_core.control.interpreter import Interpreter, UsageError
 from router_core.control.output import Output
@@ -21,11 +21,12 @@ from router_core.text import printable
 log = logging.getLogger("control")
 
 MAX_CLIENTS = 64
+MAX_READERS = 16  # besides those, so that readers cannot shut an operator out
 _REQUEST_TIMEOUT = 30
 
 
 class ControlServer:
-    """`group`, a name or a number, may use the socket besides its owner."""
+    """`group`, a name or a number, may use the socket besides its owner; `read_group` may look."""
 
     def __init__(
         self,
@@ -33,14 +34,17 @@ class ControlServer:
         commands: Iterable[Command],
         path: str | os.PathLike[str],
         group: str | None = None,
+        read_group: str | None = None,
     ) -> None:
         self._router = router
         self._interpreter = Interpreter(router, commands)
         self._path = Path(path)
-        self._group = group
+        self._groups = group, read_group
+        self._access = Access()
         self._server: asyncio.Server | None = None
         self._file: os.stat_result | None = None
         self._clients: set[asyncio.Task[None]] = set()
+        self._readers: set[asyncio.Task[None]] = set()
 
     async def start(self) -> None:
         """Raises OSError, whose `strerror` is a whole message."""
@@ -63,47 +67,55 @@ class ControlServer:
                 self._path.unlink()
         self._server.close()
         self._server = None
-        for client in self._clients:
+        clients = self._clients | self._readers
+        for client in clients:
             client.cancel()
-        await asyncio.gather(*self._clients, return_exceptions=True)
+        await asyncio.gather(*clients, return_exceptions=True)
 
     def _bind(self, listener: socket.socket) -> None:
-        group = None if self._group is None else _group_id(self._group)
+        self._access = Access(*self._groups)
         self._path.parent.mkdir(0o755, parents=True, exist_ok=True)
         _clear_stale(self._path)
         os.fchmod(listener.fileno(), 0o600)  # Linux creates the file with the socket's mode
         listener.bind(str(self._path))
         listener.listen()
         self._file = self._path.lstat()
-        if group is not None:
-            os.chown(self._path, -1, group)
-            self._path.chmod(0o660)
+        self._access.open_up(self._path)
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        client = asyncio.create_task(self._serve(reader, writer))
-        self._clients.add(client)
-        client.add_done_callback(self._clients.remove)
+        level = self._access.level(writer.get_extra_info("socket"))
+        read_only = level is not Level.FULL
+        if level is Level.NONE or (read_only and len(self._readers) >= 4 * MAX_READERS):
+            writer.transport.abort()
+            return
+        client = asyncio.create_task(self._serve(reader, writer, read_only))
+        peers = self._readers if read_only else self._clients
+        peers.add(client)
+        client.add_done_callback(peers.remove)
 
-    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _serve(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, read_only: bool
+    ) -> None:
         output = Output(writer)
-        crowded = len(self._clients) > MAX_CLIENTS
+        peers, most = (self._readers, MAX_READERS) if read_only else (self._clients, MAX_CLIENTS)
+        crowded = len(peers) > most
         try:
             async with asyncio.timeout(1 if crowded else _REQUEST_TIMEOUT):
                 line = await reader.readuntil(b"\n")
             if crowded:
-                await output.finish(wire.FAILURE, f"{MAX_CLIENTS} commands are running already")
+                await output.finish(wire.FAILURE, f"{most} commands are running already")
                 return
             # A client sends nothing more, so whatever ends this read means that it has gone.
-            await _until(reader, asyncio.create_task(self._answer(line, output)))
+            await _until(reader, asyncio.create_task(self._answer(line, output, read_only)))
         except (OSError, EOFError, asyncio.LimitOverrunError) as error:
             log.debug("dropped a client: %r", error)
         finally:
             writer.close()
 
-    async def _answer(self, line: bytes, output: Output) -> None:
+    async def _answer(self, line: bytes, output: Output, read_only: bool) -> None:
         request, _, command = line[:-1].decode(errors="replace").partition(" ")
         try:
-            ok = await self._respond(request, command, output)
+            ok = await self._respond(request, command, output, read_only)
         except UsageError as error:
             await output.finish(wire.BAD_USAGE, str(error))
         except CommandError as error:
@@ -116,14 +128,14 @@ class ControlServer:
         else:
             await output.finish(wire.SUCCESS if ok else wire.FAILURE)
 
-    async def _respond(self, request: str, command: str, output: Output) -> bool:
+    async def _respond(self, request: str, command: str, output: Output, read_only: bool) -> bool:
         if request == wire.HOSTNAME:
             output.write(self._router.config.hostname)
         elif request == wire.COMPLETE:
-            for word, help in self._interpreter.complete(command):
+            for word, help in self._interpreter.complete(command, read_only):
                 output.write(f"{word}\t{help}\n")
         elif request in (wire.TEXT, wire.JSON):
-            report = await self._interpreter.run(command)
+            report = await self._interpreter.run(command, read_only)
             await (output.text if request == wire.TEXT else output.json)(report)
             return report.ok() if callable(report.ok) else report.ok
         else:
@@ -140,13 +152,6 @@ async def _until(reader: asyncio.StreamReader, work: asyncio.Task[None]) -> None
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-
-
-def _group_id(group: str) -> int:
-    try:
-        return int(group) if group.isdecimal() else grp.getgrnam(group).gr_gid
-    except KeyError:
-        raise OSError(errno.EINVAL, f"there is no group {group}") from None
 
 
 def _clear_stale(path: Path) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 
@@ -28,6 +29,8 @@ class LabelSpace:
         self._next = FIRST_LABEL
         self._freed: OrderedDict[Label, float] = OrderedDict()  # since when
         self._resting: dict[str, Label] = {}  # those, by meaning
+        self._forgotten_at: float | None = None  # while the last daemon's labels may be in use
+        self._places: dict[str, int] = {}  # meanwhile, where each owner's next label is sought
         self._exhausted = False
         self._watchers: list[Callable[[], None]] = []
         self._alarm = Alarm(self._replenished)
@@ -46,6 +49,16 @@ class LabelSpace:
         for label in meanings:
             self.free(label)
 
+    def avoid_forgotten(self) -> None:
+        """The last daemon's labels are unknown, and neighbours may still send them.
+
+        It gave them out from the bottom of the range, so the lower half rests. In the upper half,
+        each owner's labels run on from a place that its name decides: if the last daemon was in
+        the same plight, a label of its has the same owner now.
+        """
+        log.warning("the last daemon's labels are unknown: using the upper half of the range")
+        self._forgotten_at = now()
+
     def set_range(self, first: Label, last: Label) -> None:
         """Labels already given out stay valid."""
         if self.range != range(first, last + 1):
@@ -59,7 +72,7 @@ class LabelSpace:
         label = self._resting.get(meaning)
         if label is not None and label in self.range:
             del self._resting[meaning], self._freed[label]
-        elif (label := self._rested() or self._unused()) is None:
+        elif (label := self._fresh(meaning)) is None:
             self._run_out()
             return None
         self.meanings.pop(label, None)
@@ -73,12 +86,33 @@ class LabelSpace:
         if self._exhausted and not self._alarm.pending:
             self._expect()
 
+    def _fresh(self, meaning: str) -> Label | None:
+        if self._forgotten_at is not None:
+            if now() < self._forgotten_at + self.hold_back:
+                return self._placed(meaning)
+            self._forgotten_at = None
+            self._places.clear()
+        return self._rested() or self._unused()
+
+    def _placed(self, meaning: str) -> Label | None:
+        """A VRF owns all of `vpn NAME ...`. Any other meaning is its own owner."""
+        upper = self.range[len(self.range) // 2 :]
+        if self._exhausted:  # spare each of many callers the search
+            return None
+        owner = " ".join(meaning.split()[:2]) if meaning.startswith("vpn ") else meaning
+        first = self._places.get(owner, zlib.crc32(owner.encode()))
+        for place in range(first, first + len(upper)):
+            if (label := upper[place % len(upper)]) not in self.meanings:
+                self._places[owner] = place + 1
+                return label
+        return None
+
     def _rested(self) -> Label | None:
         while (ready := self._next_ready) is not None and ready <= now():
             label, _ = self._freed.popitem(last=False)
             if self._resting.get(meaning := self.meanings.pop(label)) == label:
                 del self._resting[meaning]
-            if label in self.range:
+            if label in self.range and label < self._next:  # else `_unused` comes to it in turn
                 return label
         return None
 
@@ -100,7 +134,10 @@ class LabelSpace:
             self._expect()
 
     def _expect(self) -> None:
-        self._alarm.set(self._next_ready)
+        if self._forgotten_at is None:
+            self._alarm.set(self._next_ready)
+        else:
+            self._alarm.set(self._forgotten_at + self.hold_back)
 
     def _replenished(self) -> None:
         self._exhausted = False
