@@ -48,6 +48,10 @@ class Chap:
     def deadline(self) -> float | None:
         return None if self.passed or self.failure else self._due
 
+    def challenger(self, challenge: bytes) -> str | None:
+        """Our name, if that is our challenge."""
+        return self._settings.name if challenge == self._challenge else None
+
     def tick(self, now: float) -> None:
         if self.deadline is None or now < self.deadline:
             return
@@ -74,13 +78,24 @@ class Chap:
 
     def _respond(self, identifier: int, challenge: bytes, name: str) -> None:
         secret = self._settings.secrets.get(name, self._settings.default_secret)
-        if challenge == self._challenge:  # to answer our own would tell the peer what to say
+        if self._reflected(challenge, name):
             return
-        if secret is None:
+        if self.peer_name not in (None, name) and name in self._settings.secrets:
+            self.failure = f"{self.peer_name[:64]!a} challenged us as {name[:64]!a}"
+        elif secret is None:
             self.failure = f"there is no password for {name[:64]!a}"
         else:
             self._answered = identifier
             self._say(RESPONSE, identifier, digest(identifier, secret, challenge))
+
+    def _reflected(self, challenge: bytes, name: str) -> bool:
+        """To answer our own challenge, from any link, would tell the peer what to say there.
+
+        Two of our links that are wired together, under two names, do challenge each other.
+        """
+        sender = self._settings.challenger(challenge)
+        wired_together = name == sender != self._settings.name
+        return challenge == self._challenge or (sender is not None and not wired_together)
 
     def _verify(self, response: bytes, name: str) -> None:
         secret = self._settings.secrets.get(name)

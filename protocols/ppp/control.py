@@ -30,6 +30,8 @@ class Settings:
     name: str = ""
     secrets: Mapping[str, str] = field(default_factory=dict, repr=False)  # by the peer's name
     default_secret: str | None = field(default=None, repr=False)  # to answer any other peer with
+    # The name under which any link of this router has that challenge out, if one has.
+    challenger: Callable[[bytes], str | None] = field(default=lambda _: None, compare=False)
 
 
 class Lcp(Automaton):

@@ -1,7 +1,7 @@
 """Runs each interface that has `encapsulation ppp`."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from forwarding.wan.ppp import PppLink
 from forwarding.wan.serial import SerialEnd
@@ -30,7 +30,9 @@ class PppService(WireService):
 
     def configure(self, config: Config) -> None:
         configs = (each for each in config.interfaces.values() if each.ppp.enabled)
-        self._settings = {each.device: _settings(config, each) for each in configs}
+        self._settings = {
+            each.device: _settings(config, each, self._challenger) for each in configs
+        }
         for device in self.links.keys() - self._settings.keys():
             _hang_up(link := self.links.pop(device), "PPP is off")
             self.router.spawn(_close(link))
@@ -81,6 +83,10 @@ class PppService(WireService):
         times = (link.session.deadline for link in self.links.values())
         self._alarm.set(min((at for at in times if at is not None), default=None))
 
+    def _challenger(self, challenge: bytes) -> str | None:
+        chaps = (link.session.chap for link in self.links.values())
+        return next((name for chap in chaps if chap and (name := chap.challenger(challenge))), None)
+
     def _hold_wire(self, link: PppLink, config: InterfaceConfig) -> str:
         wire = config.wire
         if path := wire.serial or wire.pty:
@@ -101,7 +107,9 @@ class PppService(WireService):
                 log.log(level, "%s on %s is %s", name.upper(), where, news)
 
 
-def _settings(config: Config, interface: InterfaceConfig) -> Settings:
+def _settings(
+    config: Config, interface: InterfaceConfig, challenger: Callable[[bytes], str | None]
+) -> Settings:
     ppp, labelled = interface.ppp, interface.mpls.spelling or interface.bgp_forwarding
     return Settings(
         mru=interface.mpls.mtu or interface.mtu or (LABELLED_MRU if labelled else DEFAULT_MRU),
@@ -113,6 +121,7 @@ def _settings(config: Config, interface: InterfaceConfig) -> Settings:
         name=ppp.hostname or config.hostname,
         secrets={name: user.password for name, user in config.users.items() if user.password},
         default_secret=ppp.password,
+        challenger=challenger,
     )
 
 
