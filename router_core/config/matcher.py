@@ -18,6 +18,7 @@ _ARGUMENT, _ABBREVIATION, _KEYWORD = 1, 2, 3
 _MAX_REPEATS = 100
 _EMPTY_STARTS = ("no", "ip", "show")  # too common to tell what was meant
 _BEFORE_SECRETS = "password", "secret", "key-string", "authentication-key", "message-digest-key"
+_ENDING_IN_SECRETS = "username", "chap"  # so the last word may be one, whatever is missing
 
 
 class Reading(NamedTuple):
@@ -123,11 +124,13 @@ class Grammar(Generic[T]):
                 yield from self._likely(branch.branches[keyword], words[1:])
 
 
-def _may_be_secret(before: Sequence[str], misses: Iterable[Miss[T]]) -> bool:
-    """Of the word after those. The password type's own complaints are safe to show."""
+def _may_be_secret(words: Sequence[str], at: int, misses: Iterable[Miss[T]]) -> bool:
+    """Of the word at that place. The password type's own complaints are safe to show."""
     if any(isinstance(m.wanted, Argument) and m.wanted.type is PASSWORD for m in misses):
         return False
-    said = [word.lower() for word in before if len(word) > 2]
+    said = [word.lower() for word in words[:at] if len(word) > 2]
+    if at == len(words) - 1 and any(word in _ENDING_IN_SECRETS for word in said):
+        return True
     return any(keyword.startswith(word) for word in said for keyword in _BEFORE_SECRETS)
 
 
@@ -176,7 +179,7 @@ class Search(Generic[T]):
             listed = ", ".join(wanted[:12]) + ", ..." * (len(wanted) > 12)
             return Complaint(f"incomplete command: expected {listed}", self._nearest(known))
         word = self.words[at]
-        if _may_be_secret(self.words[:at], known):
+        if _may_be_secret(self.words, at, known):
             cause = f"word {at + 1} does not fit, and is not shown since it may be a password"
             return Complaint(cause, self._nearest(known))
         keywords = {m.wanted.word: m for m in misses if isinstance(m.wanted, Keyword)}
