@@ -20,6 +20,7 @@ _INTERNETWORK_CONTROL = 0xC0
 _BUFFER = 4 << 20
 _BURST = 32  # packets read before the loop gets a turn
 _ADDRESSES = struct.Struct("!12xII")
+_ARRIVAL = struct.Struct("i")  # struct in_pktinfo
 
 _OPTIONS = {
     socket.IP_TOS: _INTERNETWORK_CONTROL,
@@ -41,6 +42,7 @@ class Port:
             vrf, socket.SOCK_RAW, IP_PROTOCOL, device if index else None
         )
         try:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
             list(self.receive())  # what came from other links before it was bound
             set_buffers(sock, _BUFFER)
             for option, value in _OPTIONS.items():
@@ -55,13 +57,14 @@ class Port:
             raise
         asyncio.get_running_loop().add_reader(sock.fileno(), readable, device)
 
-    def receive(self) -> Iterator[tuple[Address, Address, bytes]]:
-        """The source, destination and payload of some waiting packets."""
+    def receive(self) -> Iterator[tuple[int, Address, Address, bytes]]:
+        """The arrival device's index, source, destination and payload of some waiting packets."""
         with contextlib.suppress(OSError):
             for _ in range(_BURST):
-                datagram = self._socket.recv(0xFFFF)
+                datagram, control, _, _ = self._socket.recvmsg(0xFFFF, socket.CMSG_SPACE(12))
+                (index,) = _ARRIVAL.unpack_from(control[0][2])
                 source, destination = _ADDRESSES.unpack_from(datagram)
-                yield source, destination, datagram[4 * (datagram[0] & 15) :]
+                yield index, source, destination, datagram[4 * (datagram[0] & 15) :]
 
     def send(self, source: Address, destination: Address, data: bytes) -> None:
         """OSPF repeats whatever matters, so a packet that cannot leave is dropped."""

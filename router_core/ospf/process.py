@@ -13,6 +13,7 @@ from protocols.ospf.instance import Instance
 from protocols.ospf.settings import InterfaceSettings
 from router_core.bfd.service import BfdService, Target
 from router_core.config.model.ospf import OspfConfig
+from router_core.ospf import vpn
 from router_core.ospf.exchange import Exchange
 from router_core.ospf.plan import process_settings
 from router_core.ospf.port import Port
@@ -135,8 +136,13 @@ class Process:
         self._retry.set(now() + _SOCKET_RETRY if self.socket_errors else None)
 
     def _read(self, device: str) -> None:
-        for source, destination, data in self._ports[device].receive():
-            self.instance.receive(device, source, destination, data, now())
+        interface = self.instance.context.interfaces.get(device)
+        far_end = interface.settings.far_end if interface else 0
+        for index, source, destination, data in self._ports[device].receive():
+            if source == far_end != 0 and vpn.from_a_site(self._router, self.vrf, source, index):
+                log.debug("dropped a packet for the %s that came from a site", device)
+            else:
+                self.instance.receive(device, source, destination, data, now())
         self._wake()
 
     def _work(self) -> None:

@@ -6,9 +6,11 @@ from protocols.bgp import ospf as carried
 from protocols.bgp.attributes import Attributes
 from protocols.ip import Address, format_address
 from protocols.ospf import routing
+from protocols.ospf.auth import Authentication
 from protocols.ospf.externals import External
+from protocols.ospf.packets import CRYPTOGRAPHIC, SIMPLE
 from protocols.ospf.settings import InterfaceSettings
-from router_core.config.model.ospf import OspfConfig
+from router_core.config.model.ospf import AreaConfig, OspfConfig, ShamLink
 from router_core.router import Router
 
 SHAM = "sham-link "  # and the far end's address: a name that no Linux device can have
@@ -67,6 +69,34 @@ def sham_links(router: Router, ospf: OspfConfig) -> Iterator[tuple[str, Interfac
                 hello_interval=link.hello_interval,
                 cost=link.cost,
                 mtu_ignore=True,
+                authentication=_authentication(link, ospf.area(link.area)),
                 far_end=link.far,
             )
             yield SHAM + format_address(link.far), settings
+
+
+def _authentication(link: ShamLink, area: AreaConfig) -> Authentication:
+    if not area.authenticate:
+        return Authentication()
+    if area.digest:
+        keys = ((link.key_id, link.key.encode()),) if link.key_id else ()
+        return Authentication(CRYPTOGRAPHIC, keys=keys)
+    return Authentication(SIMPLE, link.password.encode())
+
+
+def from_a_site(router: Router, vrf: str, far_end: Address, ifindex: int) -> bool:
+    """Whether a sham link's packet came by a link of the VRF that is not the way to its far end.
+
+    The way is over the backbone (4.2.7), or over the link to another provider's.
+    """
+    rib = router.ribs[vrf]
+    for interface in router.interfaces.in_vrf(vrf):
+        if interface.link and interface.link.index == ifindex and not interface.loopback:
+            prefix = rib.longest_match(far_end)
+            if prefix is None:
+                return True
+            route = rib.best[prefix]
+            ways = [hop.device for hop in route.hops]
+            ways += [leg.device for via in route.vias for leg in via.legs()]
+            return interface.device not in ways
+    return False

@@ -91,6 +91,9 @@ class ShamLink:
     area: Address = 0
     cost: int = 1
     hello_interval: int = 10  # IOS has no line for it
+    password: str = field(default="", repr=False)  # for whichever kind the area asks for
+    key_id: int = 0
+    key: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -175,8 +175,11 @@ OSPF.add(
     ),
     Set("domain-tag <domain_tag:1-4294967295>", "Marks external routes from the VPN", roles="pe"),
     Set(
-        f"{_AREA} sham-link <near:address> <far:address> [cost <cost:1-65535>]",
-        "A link to another PE inside the area, between VRF addresses that BGP carries",
+        f"{_AREA} sham-link <near:address> <far:address> [cost <cost:1-65535>]"
+        " [authentication-key <password:password>"
+        " | message-digest-key <key_id:1-255> md5 <key:password>]",
+        "A link to another PE inside the area, between VRF addresses that BGP carries. The key is"
+        " for the area's authentication",
         at="sham_links[far]",
         owns=True,
         roles="pe",
