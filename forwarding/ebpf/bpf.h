@@ -17,7 +17,9 @@ struct skb {
 	u32 len, pkt_type, mark, queue_mapping, protocol, vlan_present;
 	u32 unused1[4];
 	u32 ifindex;
-	u32 unused2[33];
+	u32 unused2[30];
+	u32 gso_segs;
+	u32 unused3[2];
 	u32 gso_size;
 };
 
@@ -42,7 +44,7 @@ enum { NO_PREALLOCATION = 1, IF_ABSENT = 1, RECOMPUTE_CHECKSUM = 1 };
 enum { ROOM_AFTER_MAC = 1, KEEP_SEGMENT_SIZE = 1 };
 enum { NEXT_FILTER = -1, DISCARD = 2 };
 enum { FOR_THIS_HOST = 0, TCP = 6, UDP = 17 };
-enum { ETHERNET_SIZE = 14, IPV4 = 0x0800, VLAN = 0x8100, MPLS = 0x8847 };
+enum { ETHERNET_SIZE = 14, UDP_SIZE = 8, IPV4 = 0x0800, VLAN = 0x8100, MPLS = 0x8847 };
 
 static void *(*const lookup)(void *map, const void *key) = (void *)1;
 static long (*const update)(void *map, const void *key, const void *value, u64 flags) = (void *)2;

@@ -82,9 +82,9 @@ class Map:
         _call(_UPDATE_BATCH, _buffer(request))
 
     def read(self) -> Iterator[tuple[bytes, bytes]]:
-        """Every key and value of a hash map: some thousands of each at a time."""
+        """Every key and value of the map: some thousands of each at a time."""
         keys, values = _buffer(_ROWS * self._key_size), _buffer(_ROWS * self._value_size)
-        cursor, start, more = _buffer(8), 0, True
+        cursor, start, more = _buffer(max(self._key_size, 8)), 0, True
         while more:
             places = map(ctypes.addressof, (cursor, keys, values))
             request = _buffer(_BATCH.pack(start, *places, _ROWS, self.descriptor, 0, 0))
@@ -94,6 +94,14 @@ class Map:
                 more = False
             count, start = _BATCH.unpack_from(request)[4], ctypes.addressof(cursor)
             yield keys.raw[: count * self._key_size], values.raw[: count * self._value_size]
+
+    def items(self) -> Iterator[tuple[bytes, bytes]]:
+        """Each key with its value."""
+        for keys, values in self.read():
+            each_key = struct.iter_unpack(f"{self._key_size}s", keys)
+            each_value = struct.iter_unpack(f"{self._value_size}s", values)
+            for (key,), (value,) in zip(each_key, each_value, strict=True):
+                yield key, value
 
     def _element(self, command: int, key: bytes, value: int) -> None:
         held = _buffer(key)

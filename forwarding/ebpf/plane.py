@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from forwarding.audit import differences
+from forwarding.ebpf.cutting import Cutter, SuperPackets
 from forwarding.ebpf.loader import load
 from forwarding.ebpf.maps import UNUSUAL, Maps
 from forwarding.forwarder.messages import Action, PortSettings, forward_action
+from forwarding.links import Links
 from forwarding.netlink import links, tc
 from forwarding.netlink.channel import Netlink, NetlinkError
 from forwarding.plane import GLOBAL, Entry, Link, NextHop, PlaneError, Rules, Traffic
@@ -19,6 +21,7 @@ from protocols.ip import Prefix, make_prefix, netmask
 from protocols.mpls.labels import Label
 
 _ON_LINK = 1 << 31  # plus a device's index: the number of the next hop to its own subnets
+_LIMITS_INTERVAL = 0.5
 
 
 class EbpfPlane(UserspacePlane):
@@ -29,6 +32,9 @@ class EbpfPlane(UserspacePlane):
         super().__init__()
         self._maps: Maps | None = None
         self._vrf_links: dict[str, dict[str, Link]] = defaultdict(dict)
+        self._cutter: Cutter | None = None
+        self._limits_check: asyncio.TimerHandle | None = None
+        self._super_packets: dict[int, SuperPackets] = {}  # by the index of each port with MPLS
         self._homes: dict[str, str] = {}
         self._connected: dict[str, dict[Prefix, Action]] = defaultdict(dict)
 
@@ -49,10 +55,21 @@ class EbpfPlane(UserspacePlane):
                 f"(modprobe cls_bpf): {error.strerror}"
             ) from None
 
+    def make_links(self) -> Links:
+        made = super().make_links()
+        made.must_segment = self._must_cut
+        self._cutter = Cutter()
+        return made
+
     async def stop(self) -> None:
         try:
             await super().stop()
         finally:
+            if self._limits_check:
+                self._limits_check.cancel()
+            if self._cutter:
+                self._cutter.close()
+                self._cutter = None
             if self._maps:
                 self._maps.close()
                 self._maps = None
@@ -63,8 +80,15 @@ class EbpfPlane(UserspacePlane):
         self._maps = Maps(load())
         super().need_forwarder()
         self._run(TUN_INDEX, "from_kernel", tc.EGRESS)
+        self._maps.set_routes(self.table_ids[GLOBAL], self.actions(self.fibs[GLOBAL]))
         for port in self.ports.values():
             self._add_port(port)
+        self._check_limits()
+
+    def sweep_inherited(self) -> None:
+        super().sweep_inherited()
+        for port in self.ports.values():
+            self._write_port(port)
 
     def set_rules(self, rules: Rules) -> None:
         super().set_rules(rules)
@@ -124,6 +148,8 @@ class EbpfPlane(UserspacePlane):
             self._remove_port(old)
         if new and new != old:
             self._add_port(new)
+        elif new:
+            self._write_port(new)
 
     def neighbour_changed(self, key: Key, mac: bytes | None) -> None:
         if self._maps:
@@ -135,13 +161,7 @@ class EbpfPlane(UserspacePlane):
 
     async def audit_host(self) -> list[str]:
         found = await super().audit_host()
-        if maps := self._maps:
-            found += differences("the BPF label map", self.actions(self.tib), maps.labels())
-            for vrf, fib in self.fibs.items():
-                wanted = self.actions(fib) | self._connected[vrf]
-                held = {prefix: maps.route(self.table_ids[vrf], prefix) for prefix in wanted}
-                found += differences(f"the BPF route map of {vrf or 'main'}", wanted, held)
-        return found
+        return [*found, *self._audit_maps(self._maps)] if self._maps else found
 
     async def label_traffic(self) -> Mapping[Label, Traffic]:
         traffic = dict(await super().label_traffic())
@@ -156,6 +176,60 @@ class EbpfPlane(UserspacePlane):
         failures = Counter(send_failed=self._maps.failures() if self._maps else 0)
         return Counter(await super().drops()) + failures
 
+    def _audit_maps(self, maps: Maps) -> Iterator[str]:
+        yield from maps.audit_rules(self.rules)
+        ports = {
+            port: self._super_packets.get(port.ifindex, SuperPackets.NONE)
+            for port in self.ports.values()
+        }
+        yield from maps.audit_ports(ports)
+        exits = {self.next_hop_ids[each]: self.exits(each) for each in self.next_hops}
+        exits |= {_ON_LINK + port.ifindex: [(port.ifindex, 0, ())] for port in ports}
+        yield from maps.audit_next_hops(exits)
+        yield from maps.audit_neighbours(self.neighbours.known())
+        yield from differences("the BPF label map", self.actions(self.tib), maps.labels())
+        tables = maps.routes()
+        for vrf, fib in self.fibs.items():
+            wanted = self.actions(fib) | self._connected[vrf]
+            held = tables.pop(self.table_ids[vrf], {})
+            yield from differences(f"the BPF route map of {vrf or 'main'}", wanted, held)
+        for held in tables.values():
+            yield from differences("the BPF route map, outside every VRF,", {}, held)
+        assert self._cutter
+        for port, super_packets in ports.items():
+            relied_on = super_packets in (SuperPackets.COUNTED, SuperPackets.CUT)
+            if relied_on and not self._cutter.is_cutting(port.ifindex):
+                yield f"{port.name} has the wrong GSO limits"
+
+    def _must_cut(self, device: links.Device) -> bool:
+        return not (self.whole_super_packets and device.kind == "veth")
+
+    def _check_limits(self) -> None:
+        loop = asyncio.get_running_loop()
+        self._limits_check = loop.call_later(_LIMITS_INTERVAL, self._check_limits)
+        for port in self.ports.values():
+            if port.mpls:
+                self._write_port(port)
+
+    def _write_port(self, port: PortSettings) -> None:
+        """The program counts on a device's low limits only while it has them."""
+        device = self.links.devices.by_index.get(port.ifindex)
+        if not (self._maps and self._cutter and device) or device.name != port.name:
+            return  # it has gone or has another name, as we shall soon be told
+        claim = self.links.claims.get(port.name)
+        before = self._super_packets.pop(port.ifindex, None)
+        if port.mpls and self._must_cut(device):
+            self._super_packets[port.ifindex] = self._cutter.cut(claim.found if claim else device)
+        elif port.mpls:
+            self._super_packets[port.ifindex] = SuperPackets.WHOLE
+        now = self._super_packets.get(port.ifindex)
+        self._maps.set_port(port, now or SuperPackets.NONE)
+        # A killed daemon's program counts on them until we take charge.
+        left_low = device.most_segments == 1 and not self.inheriting
+        was_low = left_low or before not in (None, SuperPackets.WHOLE)
+        if was_low and now in (None, SuperPackets.WHOLE):
+            self._cutter.give_back(port.ifindex)
+
     def _run(self, ifindex: int, program: str, hook: int = tc.INGRESS) -> None:
         assert self._maps
         try:
@@ -168,8 +242,7 @@ class EbpfPlane(UserspacePlane):
     def _add_port(self, port: PortSettings) -> None:
         if not self._maps:
             return
-        device = self.links.devices.by_index.get(port.ifindex)
-        self._maps.set_port(port, veth=bool(device and device.kind == "veth"))
+        self._write_port(port)
         self._maps.set_next_hop(_ON_LINK + port.ifindex, [(port.ifindex, 0, ())])
         if port.table != self.table_ids[GLOBAL]:
             self._run(port.ifindex, "from_customer")
@@ -182,6 +255,8 @@ class EbpfPlane(UserspacePlane):
         if self._maps and all(other.ifindex != port.ifindex for other in self.ports.values()):
             self._maps.remove_port(port.ifindex)
             self._maps.set_next_hop(_ON_LINK + port.ifindex, [])
+            if self._cutter and self._super_packets.pop(port.ifindex, None) is not None:
+                self._cutter.give_back(port.ifindex)
 
     def _write_connected(self, vrf: str) -> None:
         """The routes that a VRF's kernel makes by itself, which beat ours to the same prefix."""

@@ -26,11 +26,15 @@
 #define WITH_TTL(entry, other) (((entry) & ~0xFF) | TTL(other))
 #define EXPLICIT_NULL 0
 
+/* Which super-packets may leave by a port with labels. cutting.py says why. */
+enum { NONE, COUNTED, CUT, WHOLE };
+#define SMALLEST_CUT 1024 /* by its size alone */
+
 struct port {
 	u32 table, mtu;
 	u8 mac[6];
 	u8 mpls;
-	u8 veth; /* it carries a labelled super-packet whole; no network card can cut one up */
+	u8 super_packets;
 };
 struct leg {
 	u32 ifindex, gateway, depth, labels[MOST_LABELS];
@@ -71,6 +75,7 @@ struct packet {
 	u32 depth, popped, stack[MOST_LABELS]; /* the labels that it came with */
 	u32 model; /* class and TTL, for what is pushed or exposed */
 	u32 is_ip, routed;
+	u32 mtu; /* of the customer's link that it came by */
 	struct ip ip;
 };
 
@@ -105,7 +110,9 @@ INLINE void set_ttl(struct ip *ip, u8 ttl)
 	ip->ttl = ttl;
 }
 
-/* Addresses and ports. Fragments have only their addresses, so that they keep together. */
+/* Addresses and ports. Fragments have only their addresses, so that they keep together.
+ * forwarder/balance.py must give the same answer.
+ */
 INLINE u32 flow(struct skb *skb, const struct packet *p, u32 seed)
 {
 	u32 ports = 0;
@@ -115,7 +122,18 @@ INLINE u32 flow(struct skb *skb, const struct packet *p, u32 seed)
 	if ((p->ip.protocol == TCP || p->ip.protocol == UDP) && !(p->ip.fragment & net16(0x3FFF)))
 		load(skb, ip_offset(p) + sizeof p->ip, &ports, sizeof ports);
 	u64 hash = ((u64)p->ip.source << 32 | (p->ip.destination ^ seed)) * 0x9E3779B97F4A7C15;
-	return ((hash ^ hash >> 32 ^ ports) * 0xD6E8FEB86659FD93) >> 40;
+	hash = (hash ^ hash >> 32 ^ ports) * 0xD6E8FEB86659FD93;
+	return ((hash ^ hash >> 32) * 0xD6E8FEB86659FD93) >> 40;
+}
+
+/* Whether the kernel will cut this super-packet up before the port's device sees it. */
+INLINE int is_cut(struct skb *skb, const struct packet *p, const struct port *port)
+{
+	if (port->super_packets != COUNTED && port->super_packets != CUT)
+		return 0;
+	/* Taking labels off makes it forget the count. */
+	return (skb->gso_segs > 1 && !p->depth) ||
+	       (port->super_packets == CUT && skb->len - ip_offset(p) >= SMALLEST_CUT);
 }
 
 /* Whether the packet, or each of its segments, has room under so many labels. */
@@ -125,9 +143,16 @@ INLINE int fits(struct skb *skb, const struct packet *p, const struct port *port
 
 	if (!skb->gso_size)
 		return skb->len - ip_offset(p) + 4 * depth <= port->mtu;
-	if (!p->is_ip || p->ip.protocol != TCP || skb->len > LARGEST_SUPER_PACKET)
+	if (!p->is_ip || skb->len > LARGEST_SUPER_PACKET)
 		return 0;
-	if ((depth && !port->veth) || load(skb, ip_offset(p) + sizeof p->ip + 12, &tcp_size, 1))
+	int cut = !depth || is_cut(skb, p, port);
+
+	/* It may be a tunnel's, whose segments repeat more headers. Those fitted the last link. */
+	if (p->ip.protocol == UDP)
+		return cut && sizeof p->ip + UDP_SIZE + skb->gso_size <= p->mtu &&
+		       4 * depth + p->mtu <= port->mtu;
+	if (p->ip.protocol != TCP || (!cut && port->super_packets != WHOLE) ||
+	    load(skb, ip_offset(p) + sizeof p->ip + 12, &tcp_size, 1))
 		return 0;
 	return 4 * depth + sizeof p->ip + (tcp_size >> 4) * 4 + skb->gso_size <= port->mtu;
 }
@@ -197,6 +222,8 @@ INLINE int forward(struct skb *skb, struct packet *p, s64 action)
 
 	if (!next_hop || !next_hop->count)
 		return UNUSUAL;
+	if (next_hop->count > 1 && !p->is_ip && p->ip.version_and_size >> 4 == 4)
+		return UNUSUAL; /* its ports are behind options */
 	u32 choice = next_hop->count > 1 ? flow(skb, p, next_hop->seed) % next_hop->count : 0;
 	const struct leg *leg = &next_hop->legs[choice % MOST_LEGS];
 	u32 kept = p->depth - p->popped, depth = leg->depth + (label != NO_LABEL) + kept;
@@ -295,6 +322,7 @@ SECTION("tc/from_customer") int from_customer(struct skb *skb)
 
 	if (!port || port->table == GLOBAL || !is_ours(skb, IPV4))
 		return UNUSUAL;
+	p.mtu = port->mtu;
 	read_ip(skb, &p);
 	return forward(skb, &p, route(skb, &p, port->table));
 }

@@ -12,7 +12,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
-from forwarding.forwarder import headers, ipv4, offload
+from forwarding.forwarder import balance, headers, ipv4, offload
 from forwarding.forwarder.coalesce import coalesce
 from forwarding.forwarder.messages import Action, Exit, lookup_action, lookup_table, read_forward
 from forwarding.forwarder.neighbours import Neighbours, Retry
@@ -142,20 +142,21 @@ class Switch:
         if (number := lookup_table(action)) is not None:
             return self._plan_lookup(number, arrival)
         next_hop, label = read_forward(action)
-        steps = [self._plan_exit(each, label, arrival) for each in self.next_hops.get(next_hop, ())]
+        exits = self.next_hops.get(next_hop, [])
+        steps = [self._plan_exit(each, label, arrival) for each in exits]
         if len(steps) < 2:
             return steps[0] if steps else self._drop("no_next_hop")
+        seed = balance.seed(exits)
 
         def choose(data: bytes) -> Step:
             start = arrival.cut if arrival.model.bottom else stack.stack_end(data, arrival.cut)
-            # Each process has its own hash, so routers in a row do not all choose alike.
-            return steps[hash(ipv4.flow(data, start or len(data))) % len(steps)]
+            return steps[balance.choose(ipv4.flow(data, start or len(data)), seed, len(steps))]
 
-        def balance(packets: list[bytes]) -> None:
+        def share(packets: list[bytes]) -> None:
             for step, run in groupby(packets, choose):
                 step(list(run))
 
-        return balance
+        return share
 
     def _plan_lookup(self, number: int, arrival: Arrival) -> Step:
         if not arrival.model.bottom:

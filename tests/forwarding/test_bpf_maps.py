@@ -11,4 +11,4 @@ def test_a_full_map_refuses_only_the_routes_that_do_not_fit():
         assert maps.set_routes(1, {a: 10, b: 20}) == {}
         refused = maps.set_routes(1, {c: 30, d: 40, a: 11, e: 50})
         assert refused == dict.fromkeys([d, e], "the BPF route map: No space left on device")
-        assert [maps.route(1, each) for each in (a, b, c, d, e)] == [11, 20, 30, None, None]
+        assert maps.routes() == {1: {a: 11, b: 20, c: 30}}

@@ -72,11 +72,3 @@ def test_tcp_crosses_a_link_that_is_no_veth(network, plane_name, west, east):
     backbone.wait_for_traffic()
     assert_tcp_both_ways(backbone, 2 << 20)
     assert cable.longest == 14 + CORE_MTU
-
-
-def test_super_packets_stay_whole_between_veths(network):
-    backbone = Backbone(network, "ebpf")
-    assert_tcp_both_ways(backbone, 8 << 20)
-    packets, octets = backbone.planes["p1"].label_traffic()[102]
-    assert octets / packets > CORE_MTU
-    assert all(plane.drops() == {} for plane in backbone.planes.values())

@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import io
 import logging
+import operator
 import os
 import pickle
 import resource
@@ -106,7 +107,8 @@ async def _serve(name):
         unpickler.persistent_load = lambda key: next_hops.setdefault(key[0], NextHop(key[1]))
         try:
             for method, *arguments in unpickler.load():
-                result = getattr(plane if hasattr(plane, method) else observer, method)(*arguments)
+                owner = observer if method.startswith("seen_") else plane
+                result = operator.attrgetter(method)(owner)(*arguments)
                 result = await result if inspect.isawaitable(result) else result
             await plane.settle()
         except Exception as error:
