@@ -7,7 +7,7 @@ import sys
 
 import click
 
-from bench import atm, edge, reflection, traffic
+from bench import atm, edge, links, reflection, traffic
 from bench.report import HEADING
 
 BENCHMARKS = {
@@ -20,6 +20,7 @@ BENCHMARKS = {
     "failover": edge.failing_over,
     "bfd": edge.failing_silently,
     "throughput": traffic.throughput,
+    "links": links.real_links,
     "cells": atm.switching_cells,
     "up": traffic.coming_up,
 }

@@ -18,7 +18,7 @@ from tests.support.labs import running_lab
 from tests.support.network import Network
 
 _SECONDS = 3
-_SERVER = "10.1.0.1"
+SERVER = "10.1.0.1"
 _HOPS = "v2", "ce2", "pe2", "p2", "p1", "pe1", "ce1", "v1"
 # Packets a second. A flood takes one core from the routers, so less may deliver more.
 _OFFERED = (10_000_000, 100_000, 60_000)
@@ -36,7 +36,7 @@ def throughput(repeats: int) -> Iterator[Row]:
     runs = _plain, partial(_labelled, "ebpf"), partial(_labelled, "userspace")
     plain, ebpf, userspace = map(medians, in_turn(repeats, *runs))
     for work, ours, theirs, unit in (
-        ("TCP", ebpf.gigabits, plain.gigabits, "Gbit/s"),
+        ("TCP, as whole super-packets,", ebpf.gigabits, plain.gigabits, "Gbit/s"),
         ("64-byte UDP", ebpf.packets, plain.packets, "packets/s"),
     ):
         row = beside(f"{work} through `basic` on `ebpf`", ours, "plain IP", theirs, unit)
@@ -53,7 +53,7 @@ def coming_up(repeats: int) -> Iterator[Row]:
 def _come_up() -> float:
     start = time.perf_counter()
     with running_lab("basic") as lab:
-        lab.run("v2", "ping", "-c1", _SERVER).check_returncode()
+        lab.run("v2", "ping", "-c1", SERVER).check_returncode()
         return time.perf_counter() - start
 
 
@@ -67,21 +67,21 @@ def _plain() -> Rates:
         nodes = [network.namespace(name) for name in _HOPS]
         for n, (a, b) in enumerate(pairwise(nodes)):
             network.link(a, "east", b, "west", f"172.16.{n}.1/24", f"172.16.{n}.2/24")
-            a.ip(f"route add {_SERVER} via 172.16.{n}.2")
+            a.ip(f"route add {SERVER} via 172.16.{n}.2")
             b.ip(f"route add default via 172.16.{n}.1")
             b.run("sysctl", "-q", "net.ipv4.ip_forward=1")
-        nodes[-1].ip(f"address add {_SERVER} dev lo")
+        nodes[-1].ip(f"address add {SERVER} dev lo")
         return _measure(nodes[0].entered, nodes[-1].entered)
 
 
 def _measure(client: Place, server: Place) -> Rates:
     """Only what the receiver counted."""
-    return Rates(_tcp(client, server), _udp(client, server))
+    return Rates(tcp_rate(client, server, _SECONDS), _udp(client, server))
 
 
-def _tcp(client: Place, server: Place) -> float:
-    serve = ["iperf3", "--server", "--one-off", "--forceflush", "--bind", _SERVER]
-    send = ["iperf3", "--json", "--client", _SERVER, "--time", str(_SECONDS)]
+def tcp_rate(client: Place, server: Place, seconds: int) -> float:
+    serve = ["iperf3", "--server", "--one-off", "--forceflush", "--bind", SERVER]
+    send = ["iperf3", "--json", "--client", SERVER, "--time", str(seconds)]
     with contextlib.ExitStack() as stack:
         with server():
             process = stack.enter_context(subprocess.Popen(serve, stdout=subprocess.PIPE))
@@ -99,6 +99,6 @@ def _udp(client: Place, server: Place) -> float:
     with server():
         receiver = socket.socket(type=socket.SOCK_DGRAM)
     with sender, receiver:
-        receiver.bind((_SERVER, 0))
+        receiver.bind((SERVER, 0))
         sender.connect(receiver.getsockname())
         return max(datagrams.rate(sender, receiver, each, _SECONDS / 2) for each in _OFFERED)

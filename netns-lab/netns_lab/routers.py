@@ -7,9 +7,9 @@ from typing import Any
 from netns_lab import processes
 from netns_lab.frr import daemons as frr
 from netns_lab.frr import sessions as frr_sessions
-from netns_lab.host import patience
+from netns_lab.host import kernel_lacks, patience
 from netns_lab.instance import Instance
-from netns_lab.model import Node
+from netns_lab.model import Lab, Node
 from router_core.control.client import ControlError, query
 
 _OURS = "router"
@@ -25,6 +25,7 @@ class RouterState:
 
 
 def start(instance: Instance, nodes: list[Node]) -> None:
+    whole = carries_super_packets(instance.lab)
     for node in nodes:
         if node.config:
             command = [*instance.prefix(node.name), sys.executable, "-m", f"{node.role}_router"]
@@ -32,10 +33,27 @@ def start(instance: Instance, nodes: list[Node]) -> None:
             command += ["--dataplane", node.dataplane or "auto"]
             command += ["--short-timers"] * instance.lab.short_timers
             command += ["--skip-unsupported"] * instance.lab.lenient
+            command += ["--whole-super-packets"] * whole
             processes.start(command, instance.record(node.name, _OURS), instance.log(node.name))
     for node in nodes:
         if node.frr:
             frr.start(instance, node)
+
+
+def carries_super_packets(lab: Lab) -> bool:
+    """Whether labelled TCP can cross the whole lab uncut.
+
+    That takes a bare veth between each two routers, and no router where Linux switches the
+    labels: it could not cut up such a packet for its next link.
+    """
+    routers = {node.name for node in lab.routers}
+    between = [x for x in lab.links if len(routers.intersection(end.node for end in x.ends)) > 1]
+    if any(link.kind != "ethernet" or len(link.ends) != 2 for link in between):
+        return False
+    planes = {(node.dataplane or "auto") if node.config else "kernel" for node in lab.routers}
+    if "kernel" in planes:
+        return False
+    return "auto" not in planes or bool(kernel_lacks(mpls=True, vrf=False))
 
 
 def stop(instance: Instance, node: Node, kill: bool = False) -> None:
