@@ -48,14 +48,19 @@ router bgp 1
 def real_links(repeats: int) -> Iterator[Row]:
     for kind in KINDS:
         with tempfile.TemporaryDirectory() as folder, Network() as network:
-            labelled, plain = _Path(network, kind), _Path(network, kind)
-            labelled.start_vpn(Path(folder))
-            plain.route_plainly()
-            rounds = [(labelled.rate(), plain.rate()) for _ in range(repeats)]
-        ours, theirs = map(median, zip(*rounds, strict=True))
+            paths = [_Path(network, kind), _Path(network, kind)]
+            paths[0].start_vpn(Path(folder))
+            paths[1].route_plainly()
+            if kind == "vxlan":  # it joins arriving segments again, unless they have labels
+                paths.append(_Path(network, kind))
+                paths[2].route_plainly(gro=False)
+            rounds = [[path.rate() for path in paths] for _ in range(repeats)]
+        ours, theirs, *without_gro = map(median, zip(*rounds, strict=True))
         work = f"TCP on `ebpf` across a {_TITLES.get(kind, kind)}"
         row = beside(work, ours, "plain IP", theirs, "Gbit/s")
         yield held_to(row, f"at least {_TARGET}", ours >= _TARGET * theirs)
+        for rate in without_gro:
+            yield beside(work, ours, "plain IP without GRO", rate, "Gbit/s")
 
 
 class _Path:
@@ -72,10 +77,12 @@ class _Path:
             config = _CONFIG.format(here=n, there=3 - n)
             Daemon(router, "pe", config, folder, "ebpf", ["--short-timers"])
 
-    def route_plainly(self) -> None:
+    def route_plainly(self, gro: bool = True) -> None:
         for n, router in self._routers.items():
             router.run("sysctl", "-q", "net.ipv4.ip_forward=1")
             router.ip("link set core gso_max_segs 1")
+            if not gro:
+                router.run("ethtool", "-K", "core", "gro", "off")
             router.ip(f"address add 192.168.0.{n}/24 dev core")
             router.ip(f"address add 10.{n}.0.2/24 dev site")
             router.ip(f"route add default via 192.168.0.{3 - n}")
