@@ -286,12 +286,11 @@ def test_a_ce_that_misbehaves_harms_no_other_customer(edge):
     assert (other["state"], other["times_established"], lost) == ("Established", 1, [])
 
 
-def test_the_audit_finds_a_route_that_the_daemon_did_not_write(edge):
-    edge.start()
+def test_the_audit_finds_a_route_that_the_kernel_refused(edge):
+    edge.start("ip route 10.7.0.0 255.255.0.0 10.0.0.2")
     wait_until(lambda: edge.pe.tagctl("show dataplane audit").returncode == 0, "agreement")
-    edge.pe.namespace.ip("route add 10.7.0.0/16 via 10.0.0.2 proto 211")
+    edge.pe.namespace.ip("route add broadcast 10.0.0.2 dev core table local")  # so no gateway
+    edge.pe.namespace.ip("route flush proto 211")
+    wait_until(lambda: edge.pe.tagctl("show dataplane audit").returncode == 1, "a difference")
     audit = edge.pe.tagctl("show dataplane audit")
-    assert (audit.returncode, audit.stdout) == (
-        1,
-        "the kernel's table main has a stray 10.7.0.0/16\n",
-    )
+    assert "the kernel's table main lacks 10.7.0.0/16" in audit.stdout.splitlines()
