@@ -6,18 +6,23 @@ await, so each sees the host as the last one left it.
 
 import asyncio
 import logging
+import socket
 import time
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from functools import partial
 from itertools import islice
 from typing import Any
 
+from forwarding import audit
 from forwarding.audit import differences
 from forwarding.burst import Burst
+from forwarding.host.ledger import Ledger
+from forwarding.host.management import DEFAULT_TABLE, Management
 from forwarding.links import Links
 from forwarding.netlink.channel import Netlink
+from forwarding.netlink.links import Device
 from forwarding.netlink.route_monitor import Listener, RouteMonitor
 from forwarding.netlink.routes import MAIN_TABLE, LabelRoute, Path, Route, Way, delete_routes
 from forwarding.netlink.wire import PROTOCOL
@@ -35,9 +40,8 @@ from forwarding.plane import (
     Rules,
 )
 from forwarding.slowpath import SlowPath
-from forwarding.sysctl import Sysctls
 from forwarding.table import Key, Table, count_next_hops
-from protocols.ip import Address, Prefix, format_prefix
+from protocols.ip import DEFAULT_ROUTE, Address, Prefix, format_prefix
 from protocols.mpls.labels import Label
 from protocols.mpls.stack import StackEntry
 
@@ -58,7 +62,6 @@ class LinuxPlane(DataPlane):
     fragments_last_pop = False  # it deals with a packet that is too big as its last label goes
 
     def __init__(self) -> None:
-        self.sysctls = Sysctls()
         self.reported: dict[str, Link] = {}  # the links, as the observer knows them
         self.fibs: dict[str, Table[Prefix]] = {GLOBAL: self._new_fib(GLOBAL)}
         self.tib = Table[Label](self.write_labels, self.label_follows)
@@ -83,8 +86,12 @@ class LinuxPlane(DataPlane):
         """Try each operation, in a namespace made for that. Raises PlaneError."""
 
     @abstractmethod
-    def make_links(self) -> Links:
-        """`SomeLinks(self.netlink, self.sysctls, self.wake)`."""
+    def make_links(self, ledger: Ledger) -> Links:
+        """`SomeLinks(self.netlink, ledger, self.wake)`."""
+
+    @abstractmethod
+    def new_socket(self, vrf: str, kind: socket.SocketKind, protocol: int) -> socket.socket:
+        """A non-blocking one in that VRF."""
 
     @abstractmethod
     def create_vrf(self, vrf: str) -> None: ...
@@ -125,6 +132,9 @@ class LinuxPlane(DataPlane):
     def link_mended(self, device: str, link: Link | None) -> None:
         """The device or its spec changed. Called before the observer hears of it."""
 
+    def disown_link(self, device: Device) -> None:
+        """While inheriting: what the killed daemon left must no longer lead to it, or from it."""
+
     def label_touched(self, route: LabelRoute, added: bool) -> None:
         """Someone added or deleted an entry in the kernel's label table."""
 
@@ -141,7 +151,7 @@ class LinuxPlane(DataPlane):
 
     def sweep_inherited(self) -> None:
         """Remove what `take_over` spared while inheriting, and what is still not wanted."""
-        self.links.filters.thaw()
+        self.links.end_inheritance()
 
     async def written(self) -> None:
         """Wait for writes that are carried out elsewhere."""
@@ -151,22 +161,25 @@ class LinuxPlane(DataPlane):
 
     # The interface.
 
-    async def start(self, observer: HostObserver, inherit: bool = False) -> None:
+    async def start(
+        self, observer: HostObserver, inherit: bool = False, expected: Sequence[LinkSpec] = ()
+    ) -> None:
         self._observer = observer
-        self.sysctls.make_router()
         self.netlink = Netlink()
-        self.links = self.make_links()
+        self.links = self.make_links(Ledger.of_namespace())
+        self.links.leaving = lambda device: self.disown_link(device) if self.inheriting else None
         listener = Listener(
             self._foreign_changed, self._route_touched, self.label_touched, self._caught_up
         )
         self._routes = RouteMonitor(self.netlink, listener)
+        self._management = Management(self.netlink, self.links, self._routes)
         self.inheriting = inherit and self.outlives_daemon and bool(await self._routes.read())
-        if self.inheriting:
-            self.links.filters.freeze()
+        self.links.start(expected, self.inheriting)
         self.take_over()
         self._worker = asyncio.create_task(self._reconcile())
         if not self.inheriting:
             await self._sweep_routes()
+            self._write_default()
         await self.settle()
 
     async def take_charge(self) -> None:
@@ -174,6 +187,7 @@ class LinuxPlane(DataPlane):
         await self.settle()
         self.sweep_inherited()
         await self._sweep_routes(spare_installed=True)
+        self._write_default()
 
     async def stop(self) -> None:
         if not (worker := self._worker):
@@ -182,16 +196,15 @@ class LinuxPlane(DataPlane):
         worker.cancel()
         await asyncio.wait([worker])
         try:
-            self.links.filters.thaw(stopping=True)
+            self.links.filters.clear_programs()
             await self._sweep_routes()
             await self.clean_up()
             self.links.give_back()
-            self.sysctls.restore_all()
         finally:
             if self._slow_path:
                 self._slow_path.close()
             self._routes.close()
-            self.links.devices.close()
+            self.links.close()
             self.netlink.close()
             _release(self._waiters)
 
@@ -224,7 +237,7 @@ class LinuxPlane(DataPlane):
         for batch in _batches(dict.fromkeys(fib.installed)):
             self._write(fib, batch)
         for name in self._members(vrf):
-            self.links.specs.pop(name)
+            self.links.specify(name, None)
         for name in [name for name, claim in self.links.claims.items() if claim.vrf == vrf]:
             self.links.mend(name)
             self.links.touch(name)
@@ -233,12 +246,24 @@ class LinuxPlane(DataPlane):
         del self.fibs[vrf]
 
     def set_link(self, spec: LinkSpec) -> None:
-        self.links.specs[spec.device] = spec
-        self.links.touch(spec.device)
+        self.links.specify(spec.device, spec)
 
     def release_link(self, device: str) -> None:
-        self.links.specs.pop(device, None)
-        self.links.touch(device)
+        self.links.specify(device, None)
+
+    def open_socket(
+        self, vrf: str, kind: socket.SocketKind, protocol: int = 0, device: str | None = None
+    ) -> socket.socket:
+        sock = self.new_socket(vrf, kind, protocol)
+        try:
+            if device:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+            if vrf == GLOBAL:
+                self._management.adopt(sock)
+        except OSError:
+            sock.close()
+            raise
+        return sock
 
     def set_routes(self, vrf: str, routes: Mapping[Prefix, Entry | None]) -> None:
         self.fibs[vrf].pending.update(routes)
@@ -275,7 +300,7 @@ class LinuxPlane(DataPlane):
         for vrf in fibs.keys() | self.fibs.keys():
             installed = self.fibs[vrf].installed if vrf in self.fibs else {}
             found += differences(f"the FIB of {vrf or 'main'}", fibs.get(vrf, {}), installed)
-        return found + await self.audit_host()
+        return found + await self.audit_host() + self.links.audit()
 
     # For the planes' use.
 
@@ -291,7 +316,16 @@ class LinuxPlane(DataPlane):
 
     def write_ways(self, ways: Mapping[Prefix, Way | None], table: int) -> Mapping[Prefix, str]:
         """Write to a table in the router's namespace, where other programs have routes too."""
-        return self._routes.write(ways, table)
+        if table != MAIN_TABLE or DEFAULT_ROUTE not in ways:
+            return self._routes.write(ways, table)
+        self._management.own_default = ways[DEFAULT_ROUTE]
+        refused = self._management.write_default() if self._management.active else {}
+        return {**self._routes.write(self._management.for_main_table(ways), table), **refused}
+
+    def audit_global_routes(self, ways: Mapping[Prefix, Way | None]) -> Iterator[str]:
+        tables, default = audit.our_routes(self.netlink), {DEFAULT_ROUTE: self._management.default}
+        yield from audit.routes_differ(GLOBAL, self._management.for_main_table(ways), tables)
+        yield from audit.routes_differ(str(DEFAULT_TABLE), default, tables, DEFAULT_TABLE)
 
     def are_up(self, paths: Sequence[Path]) -> bool:
         """If not, it was the kernel that deleted a route over them."""
@@ -391,11 +425,25 @@ class LinuxPlane(DataPlane):
         self._moved.update(
             each for each in self.next_hops if any(leg.device in mended for leg in each.legs)
         )
+        self._follow_management(mended)
         specs = self.links.specs
         if not self._slow_path and any(specs[name].mpls for name in specs.keys() & mended):
             self._slow_path = SlowPath(self, self._observer.probed)
         if self._slow_path and not self.links.due:
             self._slow_path.review()
+
+    def _follow_management(self, mended: Set[str]) -> None:
+        was_active = self._management.active
+        self._foreign_due |= self._management.links_changed(mended)
+        if self._management.active != was_active:
+            self.fibs[GLOBAL].lost.add(DEFAULT_ROUTE)
+            self.schedule(self.fibs[GLOBAL])
+        if self._management.active or was_active:
+            self._write_default()
+
+    def _write_default(self) -> None:
+        if not self.inheriting:
+            self._management.write_default()
 
     def _report_link(self, name: str) -> None:
         old, link = self.reported.pop(name, None), self.links.describe(name)
@@ -434,6 +482,8 @@ class LinuxPlane(DataPlane):
 
     def _wrote(self, route: Route) -> bool:
         """One at another metric is an earlier version's or a stray, and could hide ours."""
+        if route.table == DEFAULT_TABLE:
+            return route.prefix == DEFAULT_ROUTE and bool(self._management.default)
         vrf = self.vrf_of_table(route.table)
         return vrf in self.fibs and route.prefix in self.fibs[vrf].installed and route.in_our_place
 
@@ -444,6 +494,8 @@ class LinuxPlane(DataPlane):
         stray = added and route.protocol == PROTOCOL and not wrote
         if stray:
             delete_routes(self.netlink, [route])
+        if route.table == DEFAULT_TABLE:
+            self._write_default()
         if vrf in self.fibs and (stray or route.in_our_place):
             # Also after a stray: had it gone already, a metric of 0 would have matched ours.
             self.fibs[vrf].lost.add(route.prefix)
@@ -473,10 +525,13 @@ class LinuxPlane(DataPlane):
     def _report_foreign(self) -> None:
         if due := self._foreign_due:
             self._foreign_due = set()
+            self._management.foreign_changed(due)
+            if DEFAULT_ROUTE in due and self._management.active:
+                self._write_default()
             self._observer.kernel_routes_changed({each: self._foreign(each) for each in due})
 
     def _foreign(self, prefix: Prefix) -> KernelRoute | None:
-        if not (route := self._routes.best(prefix)):
+        if not (route := self._management.best_foreign(prefix)):
             return None
         devices = self.links.devices.by_index
         paths = [path for path in route.paths if path.ifindex in devices]

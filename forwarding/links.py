@@ -1,59 +1,91 @@
 """Keeps interfaces as they were specified, whenever they appear, and gives them back."""
 
+import contextlib
 import errno
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 
+from forwarding.host import postures
+from forwarding.host.guards import Guards
+from forwarding.host.ledger import Ledger, Page
+from forwarding.host.postures import Posture
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink, NetlinkError
 from forwarding.netlink.links import Device
 from forwarding.netlink.monitor import DeviceMonitor
-from forwarding.netlink.tc import Filters
+from forwarding.netlink.tc import Redirect
 from forwarding.plane import GLOBAL, InterfaceAddress, Link, LinkSpec, PlaneError
-from forwarding.sysctl import ROUTER_LINK, Sysctls
+from forwarding.sysctl import ARP_IGNORE, PROXY_ARP, RP_FILTER, Sysctls
 
 log = logging.getLogger("dataplane")
 
 GONE = (errno.ENODEV, errno.EADDRNOTAVAIL)
 
+# A device's notes in the ledger: its table, the addresses that we gave it, and how it was before.
+TABLE, ADDED, WAS_UP, OWN_MTU = "table", "added", "up", "mtu"
+
 
 @dataclass(slots=True)
 class Claim:
-    """What we have done to one device."""
+    """A device that we have taken, or that a killed daemon had."""
 
-    found: Device  # as it was before
+    ifindex: int
+    notes: Page
     spec: LinkSpec | None = None  # as last applied
-    vrf: str = GLOBAL
-    proxy_arp: bool = False
-    added: set[InterfaceAddress] = field(default_factory=set)
+    vrf: str = GLOBAL  # that this daemon has put it in
+
+    def addresses(self, key: str) -> list[InterfaceAddress]:
+        return [InterfaceAddress(*each) for each in self.notes.get(key, ())]
+
+    def note_addresses(self, key: str, addresses: Iterable[InterfaceAddress]) -> None:
+        self.notes.put(key, [list(each) for each in dict.fromkeys(addresses)])
 
 
 class Links(ABC):
-    """A plane supplies `enter_vrf` and `leave_vrf`, and may refine the other public methods."""
+    """A plane supplies the abstract methods, and may refine the other public ones."""
 
-    def __init__(self, netlink: Netlink, sysctls: Sysctls, wake: Callable[[], None]) -> None:
+    def __init__(self, netlink: Netlink, ledger: Ledger, wake: Callable[[], None]) -> None:
         self.netlink = netlink
-        self.sysctls = sysctls
+        self.ledger = ledger
+        self.sysctls = Sysctls(ledger)
         self.specs: dict[str, LinkSpec] = {}
         self.claims: dict[str, Claim] = {}
         self.vrfs = {GLOBAL}
         self.due: dict[str, None] = {}  # the devices to look at, in order
+        self.leaving: Callable[[Device], None] = lambda device: None
+        """Told before a device leaves the table that it was in, a killed daemon's too."""
+        self._expected: dict[str, LinkSpec] = {}
+        self._management: dict[str, None] = {}
+        self._sparing = False  # the global links of a killed daemon
         self._wake = wake
         self._complaints: dict[str, str] = {}
-        self.must_segment: Callable[[Device], bool] = lambda device: False
-        """Whether the kernel is to cut super-packets up before a link with MPLS gets them."""
-        self.filters = Filters(netlink)
         self.devices = DeviceMonitor(netlink, self.touch)
+        self.guards = Guards(netlink, ledger, self.sysctls, self.devices)
+        self.guards.rules_changed = self._touch_customers
+        self.devices.gone = self.guards.forget
+        self.filters = self.guards.filters
 
     @abstractmethod
-    def enter_vrf(self, device: Device, vrf: str) -> None:
+    def enter_vrf(self, device: Device, claim: Claim, vrf: str) -> None:
         """Called with GLOBAL too, when a device is first claimed: it may have been left in one."""
 
     @abstractmethod
-    def leave_vrf(self, device: Device, claim: Claim, gone: bool) -> None:
-        """Take the device out of `claim.vrf`. If it is `gone`, only our own parts remain."""
+    def leave_vrf(self, device: Device | None, claim: Claim) -> None:
+        """Undo `enter_vrf`, a killed daemon's too. With no device, only our own parts remain."""
+
+    @abstractmethod
+    def in_vrf(self, device: Device, vrf: str) -> Posture | None:
+        """The device's posture if the host really has it in that VRF."""
+
+    @abstractmethod
+    def own_posture(self, device: Device) -> Posture | None:
+        """None unless the device is part of the plane's works."""
+
+    def seems_in_vrf(self, device: Device, vrf: str) -> bool:
+        """Whether a killed daemon may have had it there."""
+        return self.guards.was_closed(device)
 
     def describe(self, name: str) -> Link | None:
         """What the daemon is told. None hides a device that is part of the plane's works."""
@@ -65,31 +97,79 @@ class Links(ABC):
 
     def apply(self, device: Device, claim: Claim, spec: LinkSpec) -> None:
         """Called after each change to the device or its spec, once it is in its VRF."""
-        if spec.proxy_arp or claim.proxy_arp:
-            self.set_proxy_arp(device, spec.proxy_arp)
-            claim.proxy_arp = spec.proxy_arp
         self.set_addresses(device, claim, spec.addresses)
-        cut = spec.mpls and self.must_segment(device)
-        segments = 1 if cut else claim.found.most_segments
-        if segments != device.most_segments:
-            self.netlink.do(links.change_link(device.ifindex, gso_max_segs=segments))
-
-    def set_proxy_arp(self, device: Device, on: bool) -> None:
-        self.sysctls.set_link(device.name, {"proxy_arp": int(on)})
 
     def set_addresses(
         self, device: Device, claim: Claim, wanted: tuple[InterfaceAddress, ...]
     ) -> None:
         """Add what is missing, and remove what we added that is no longer wanted."""
         held = self.devices.addresses(device)
-        claim.added.update(address for address, ours in held.items() if ours)
         missing = [address for address in wanted if address not in held]
-        claim.added.update(missing)
+        added = [*claim.addresses(ADDED), *(each for each in held if held[each]), *missing]
+        claim.note_addresses(ADDED, added)
         for address in missing:
             self.netlink.do(links.add_address(device.ifindex, address), ignore=[errno.EEXIST])
-        for address in claim.added.difference(wanted):
+        for address in set(added).difference(wanted):
             self.netlink.do(links.delete_address(device.ifindex, address), ignore=GONE)
-            claim.added.remove(address)
+        claim.note_addresses(ADDED, (each for each in added if each in wanted))
+
+    def empty(self, device: Device, claim: Claim) -> None:
+        """Take our addresses off a device that is leaving its table."""
+        self.set_addresses(device, claim, ())
+
+    def posture(self, name: str, device: Device | None) -> Posture | None:
+        """None leaves the device as a killed daemon had it."""
+        if device and (own := self.own_posture(device)):
+            return own
+        spec = self.specs.get(name) or self._expected.get(name)
+        claim = self.claims.get(name)
+        if claim and name not in self.specs and claim.notes.get(TABLE) == GLOBAL:
+            return None
+        if spec and spec.management:
+            return postures.MANAGEMENT.adding(self._own_ways(device) if device else {})
+        if spec:
+            return self._named_posture(device, spec)
+        return self._unnamed_posture(device) if device else postures.UNTOUCHED
+
+    def start(self, expected: Iterable[LinkSpec], inheriting: bool) -> None:
+        """Shut the links that are about to be specified, before anything else is opened."""
+        self._expected = {spec.device: spec for spec in expected}
+        self._management = {name: None for name, x in self._expected.items() if x.management}
+        self._sparing = inheriting
+        if inheriting:
+            self.filters.freeze()
+        for ifindex, found in self.filters.inherited.items():
+            if any(type(each) is Redirect for each in found):
+                self.guards.note_closed(ifindex)
+        for spec in self._expected.values():
+            if spec.vrf != GLOBAL and (device := self.devices.by_name.get(spec.device)):
+                # With no ledger, as after the first release, the host is all there is to go by.
+                there = self.seems_in_vrf(device, spec.vrf)
+                notes = self.ledger.page(device.ifindex)
+                notes.keep(WAS_UP, bool(device.flags & links.UP))
+                notes.keep(TABLE, spec.vrf if there else GLOBAL)
+        for ifindex in self.ledger.devices():
+            if not (device := self.devices.by_index.get(ifindex)):
+                self.ledger.forget(ifindex)
+            elif TABLE in (notes := self.ledger.page(ifindex)):
+                self.claims[device.name] = Claim(ifindex, notes)
+        for name in dict.fromkeys([*self._expected, *self.guards.ipv4_rules.walled, *self.due]):
+            self.mend(name)
+        self.guards.make_router()
+
+    def specify(self, name: str, spec: LinkSpec | None) -> None:
+        self._expected.pop(name, None)
+        self._management.pop(name, None)
+        if spec and spec.management:
+            self._management[name] = None
+        if spec:
+            self.specs[name] = spec
+        else:
+            self.specs.pop(name, None)
+        self.touch(name)
+
+    def management_links(self) -> list[str]:
+        return list(self._management)
 
     def touch(self, name: str) -> None:
         self.due[name] = None
@@ -101,13 +181,34 @@ class Links(ABC):
             self._mend(name)
             self._complaints.pop(name, None)
         except (OSError, PlaneError) as error:
-            self.devices.catch_up()
-            vanished = name not in self.devices.by_name and name in self.claims
-            reason = error.strerror if isinstance(error, OSError) else str(error)
-            if not vanished and self._complaints.get(name) != reason:
-                self._complaints[name] = str(reason)
-                log.error("cannot set up %s: %s", name, reason)
+            self._complain(name, error)
+        try:
+            self.guard(name)
+        except (OSError, PlaneError) as error:
+            self._complain(name, error)
+            if name in self.specs and self.specs[name].vrf != GLOBAL:
+                with contextlib.suppress(OSError, PlaneError):
+                    self.guard(name, postures.BROKEN)
         self.devices.catch_up()
+
+    def guard(self, name: str, posture: Posture | None = None) -> None:
+        """Put the device, and any that it is stacked on, in the posture that fits it now."""
+        self.devices.catch_up()
+        device = self.devices.by_name.get(name)
+        posture = posture or self.posture(name, device)
+        if device and (lower := self.devices.by_index.get(device.lower)):
+            self.guard(lower.name)
+        if posture:
+            self.guards.hold(name, device, posture)
+
+    def audit(self) -> list[str]:
+        self.devices.catch_up()
+        return list(self.faults())
+
+    def faults(self) -> Iterator[str]:
+        """Where the host, read afresh, is not as the specs and the guards want it."""
+        yield from (f"{name} is not set up: {why}" for name, why in self._complaints.items())
+        yield from self.guards.faults()
 
     def sweep(self) -> None:
         """Delete every device that a plane has made here, and stop what one left running."""
@@ -115,18 +216,97 @@ class Links(ABC):
         self.netlink.do(links.delete_our_links(), ignore=GONE)
         self.devices.catch_up()
 
+    def end_inheritance(self) -> None:
+        self._sparing = False
+        self.filters.thaw()
+        for name in [name for name, claim in self.claims.items() if not claim.spec]:
+            self.touch(name)
+
     def give_back(self) -> None:
-        """Undo everything."""
+        """Undo everything, but that customers' links stay shut."""
         self.specs.clear()
+        self._expected.clear()
+        self._sparing = False
+        self.filters.clear_programs()
         self.sweep()
         for name in list(self.claims):
             self.mend(name)
-        self.filters.clear_all()
+        self.delete_works()
+        self.guards.give_back()
+        self.ledger.discard()
+
+    def delete_works(self) -> None:
+        """Whatever `sweep` spared, now that no link depends on it."""
+        return
+
+    def close(self) -> None:
+        self.guards.close()
+        self.devices.close()
+
+    def _named_posture(self, device: Device | None, spec: LinkSpec) -> Posture:
+        addressed = spec.addresses or (device and self.devices.addresses(device))
+        if spec.vrf != GLOBAL and not (device and device.flags & links.LOOPBACK):
+            shut = postures.SEALED if device and self.devices.addresses(device) else postures.SHUT
+            shut = postures.BROKEN if spec.device in self._complaints else shut
+            if not (posture := device and self.in_vrf(device, spec.vrf)):
+                return shut
+        elif addressed or spec.loopback:
+            posture = postures.ROUTED
+        else:
+            carries_others = device and (device.master or self.devices.uppers(device))
+            return postures.SHUT if carries_others else postures.IDLE
+        return posture.adding(self.settings(device, spec)) if device else posture
+
+    def settings(self, device: Device, spec: LinkSpec) -> dict[str, int]:
+        """Unless it is meant to, no device answers for another: labelled frames would go astray."""
+        if spec.proxy_arp and not self.devices.uppers(device):
+            return {PROXY_ARP: 1}
+        return {ARP_IGNORE: 1, **({PROXY_ARP: 1} if spec.proxy_arp else {})}
+
+    def _unnamed_posture(self, device: Device) -> Posture:
+        if device.flags & links.LOOPBACK:
+            return postures.UNTOUCHED
+        addressed, trunk = bool(self.devices.addresses(device)), self._is_trunk(device)
+        reused = addressed and (trunk or device.flags & links.UP)
+        if (trunk or self.guards.was_closed(device)) and not reused:
+            return postures.SHUT
+        posture = postures.UNNAMED if addressed and not trunk else postures.UNTOUCHED
+        return posture.adding(self._own_ways(device))
+
+    def _own_ways(self, device: Device) -> dict[str, int]:
+        """For a device of the host's. We lower `all`, so what that gave it, it now needs itself."""
+        strictness = self.sysctls.original(RP_FILTER.format("all"))
+        return {
+            ARP_IGNORE: self.sysctls.original(ARP_IGNORE, device) or 1,
+            RP_FILTER: max(strictness, self.sysctls.original(RP_FILTER, device)),
+        }
+
+    def _is_trunk(self, device: Device) -> bool:
+        """Whether a customer's link is stacked on it, so that the customer can reach it too."""
+        for upper in self.devices.uppers(device):
+            spec = self.specs.get(upper.name) or self._expected.get(upper.name)
+            if (spec and spec.vrf != GLOBAL) or self._is_trunk(upper):
+                return True
+        return False
+
+    def _touch_customers(self) -> None:
+        for name in [name for name, spec in self.specs.items() if spec.vrf != GLOBAL]:
+            self.touch(name)
+
+    def _complain(self, name: str, error: OSError | PlaneError) -> None:
+        self.devices.catch_up()
+        vanished = name not in self.devices.by_name and name in self.claims
+        reason = error.strerror if isinstance(error, OSError) else str(error)
+        if not vanished and self._complaints.get(name) != reason:
+            self._complaints[name] = str(reason)
+            log.error("cannot set up %s: %s", name, reason)
 
     def _mend(self, name: str) -> None:
         spec, device = self.specs.get(name), self.devices.by_name.get(name)
+        spec = None if spec and spec.management else spec  # it is guarded, but never taken
         claim = self.claims.get(name)
-        if claim and not (spec and device and device.ifindex == claim.found.ifindex):
+        same = claim and device and device.ifindex == claim.ifindex
+        if claim and not (same and (spec or self._is_awaited(name, claim))):
             self._release(self.claims.pop(name))
         if spec is None:
             return
@@ -134,33 +314,64 @@ class Links(ABC):
             if spec.loopback:
                 self._create_loopback(name)
             return
-        if name not in self.claims:
-            self.sysctls.set_link(name, ROUTER_LINK)
-        claim = self.claims.setdefault(name, Claim(device))
+        claim = self.claims.get(name) or self._claim(device)
         if spec.vrf not in self.vrfs:
             raise PlaneError(f"there is no VRF {spec.vrf}")
         if spec.vrf != GLOBAL and device.flags & links.LOOPBACK:
             raise PlaneError("the host's own loopback cannot be in a VRF; configure another")
+        if claim.vrf == spec.vrf != GLOBAL and not self.in_vrf(device, spec.vrf):
+            # The daemon is to hear that it was out, since its sockets there may be dead.
+            log.warning("mending: %s was taken out of VRF %s", name, spec.vrf)
+            self.guard(name, postures.SEALED)
+            self._evict(device, claim)
+            self.touch(name)
+            return
         if claim.spec is None or claim.vrf != spec.vrf:
-            self._move(device, claim, spec.vrf)
+            self._move(device, claim, spec)
         old, claim.spec = claim.spec, spec
         try:
             self.apply(self.devices.by_index.get(device.ifindex, device), claim, spec)
+            self.guard(name)
         finally:
             self._set_state(device, claim, old, spec)
         if device.waking:
             # Linux gets round to a hundred carriers a second, but at once to one that is asked for.
             self.netlink.do(links.get_link(device.ifindex))
 
-    def _move(self, device: Device, claim: Claim, vrf: str) -> None:
-        if claim.spec:
-            self.set_addresses(device, claim, ())
-        if claim.vrf != GLOBAL:
-            self.leave_vrf(device, claim, gone=False)
-            claim.vrf = GLOBAL
-        self.enter_vrf(device, vrf)
-        self.filters.clear_inherited(device.ifindex)
-        claim.vrf = vrf
+    def _is_awaited(self, name: str, claim: Claim) -> bool:
+        """Whether a killed daemon's link is about to be specified in the table that it is in."""
+        table = claim.notes.get(TABLE)
+        if spec := self._expected.get(name):
+            return spec.vrf == table and not spec.management
+        return self._sparing and not claim.spec and table == GLOBAL
+
+    def _claim(self, device: Device) -> Claim:
+        claim = self.claims[device.name] = Claim(device.ifindex, self.ledger.page(device.ifindex))
+        claim.notes.keep(WAS_UP, bool(device.flags & links.UP))
+        return claim
+
+    def _move(self, device: Device, claim: Claim, spec: LinkSpec) -> None:
+        was = claim.notes.get(TABLE)
+        if was not in (None, spec.vrf):
+            self.guard(device.name, postures.SEALED)
+            self._evict(device, claim)
+        elif spec.vrf != GLOBAL:
+            self.guard(device.name)
+            if was is None:
+                self.leaving(device)
+        claim.notes.put(TABLE, spec.vrf)
+        self.enter_vrf(self.devices.by_index.get(device.ifindex, device), claim, spec.vrf)
+        claim.vrf = spec.vrf
+        self.devices.catch_up()
+
+    def _evict(self, device: Device, claim: Claim) -> None:
+        self.leaving(device)
+        self.filters.stop_program(device.ifindex)
+        self.filters.thaw(device.ifindex)
+        self.empty(device, claim)
+        if claim.notes[TABLE] != GLOBAL:
+            self.leave_vrf(device, claim)
+        claim.vrf = GLOBAL
         self.devices.catch_up()
 
     def _set_state(
@@ -170,28 +381,39 @@ class Links(ABC):
         if not old or old.shutdown != spec.shutdown:
             on, off = (0, links.UP) if spec.shutdown else (links.UP, 0)
             self.netlink.do(links.change_link(device.ifindex, on, off))
-        if spec.mtu != (old.mtu if old else None):
-            self.netlink.do(links.change_link(device.ifindex, mtu=spec.mtu or claim.found.mtu))
+        if not spec.mtu:
+            self._restore_mtu(device, claim)
+        elif not old or spec.mtu != old.mtu:
+            claim.notes.keep(OWN_MTU, device.mtu)
+            self.netlink.do(links.change_link(device.ifindex, mtu=spec.mtu))
 
     def _release(self, claim: Claim) -> None:
-        device = self.devices.by_index.get(claim.found.ifindex)
-        if device:
-            self.set_addresses(device, claim, ())
-        if claim.vrf != GLOBAL:
-            self.leave_vrf(device or claim.found, claim, gone=device is None)
-        self.filters.clear(claim.found.ifindex)
-        if not device or not claim.spec:
+        if not (device := self.devices.by_index.get(claim.ifindex)):
+            if claim.vrf != GLOBAL:
+                self.leave_vrf(None, claim)
             return
+        customer = claim.notes.get(TABLE, GLOBAL) != GLOBAL
+        # Down, a customer's link is shut whatever the host does later. But others may ride on it.
+        carries_others = any(not self.guards.was_closed(x) for x in self.devices.uppers(device))
+        up = claim.notes.get(WAS_UP, True) and (carries_others or not customer)
+        if not up:
+            self.netlink.do(links.change_link(device.ifindex, off=links.UP))
+        if customer:
+            self.guard(device.name, postures.SEALED if up else postures.SHUT)
+        if TABLE in claim.notes:
+            self._evict(device, claim)
         if device.ours:
             self.netlink.do(links.delete_link(device.ifindex), ignore=GONE)
             return
-        if device.most_segments == 1:
-            found = claim.found.most_segments
-            self.netlink.do(links.change_link(device.ifindex, gso_max_segs=found))
-        if claim.spec.mtu:
-            self.netlink.do(links.change_link(device.ifindex, mtu=claim.found.mtu))
-        if claim.spec.shutdown and claim.found.flags & links.UP:
+        self._restore_mtu(device, claim)
+        if up and (not claim.spec or claim.spec.shutdown) and WAS_UP in claim.notes:
             self.netlink.do(links.change_link(device.ifindex, on=links.UP))
+        claim.notes.drop(TABLE, ADDED, WAS_UP)
+
+    def _restore_mtu(self, device: Device, claim: Claim) -> None:
+        if mtu := claim.notes.get(OWN_MTU):
+            self.netlink.do(links.change_link(device.ifindex, mtu=mtu))
+            claim.notes.drop(OWN_MTU)
 
     def _create_loopback(self, name: str) -> None:
         try:

@@ -39,6 +39,7 @@ class LinkSpec:
     mtu: int | None = None
     mpls: bool = False  # labelled frames are accepted here; in a VRF, only with granted labels
     proxy_arp: bool = False
+    management: bool = False  # the host's own: the router neither uses it nor is reached by it
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,8 +143,13 @@ class DataPlane(ABC):
     """What a killed daemon left is still forwarding, until `take_charge`."""
 
     @abstractmethod
-    async def start(self, observer: HostObserver, inherit: bool = False) -> None:
-        """Take over the host, and report its links and routes before returning."""
+    async def start(
+        self, observer: HostObserver, inherit: bool = False, expected: Sequence[LinkSpec] = ()
+    ) -> None:
+        """Take over the host, and report its links and routes before returning.
+
+        The `expected` links are guarded from the first moment, though they are yet to be set.
+        """
 
     @abstractmethod
     async def take_charge(self) -> None:
@@ -151,7 +157,7 @@ class DataPlane(ABC):
 
     @abstractmethod
     async def stop(self) -> None:
-        """Remove all that the plane made, and give the interfaces back."""
+        """Remove all that the plane made, and give the interfaces back: a customer's, shut."""
 
     @abstractmethod
     async def settle(self) -> None:

@@ -23,6 +23,7 @@ class Interface:
     autoconfig: bool = False  # the IGP asks for a label protocol here
     awaiting_labels: bool = False  # RFC 5443: its label sessions are not ready
     labels_barred: bool = False  # PPP has yet to agree to labels
+    moving: bool = False  # to another VRF, and down until the old one's routes have let go of it
 
     @property
     def name(self) -> str:
@@ -37,6 +38,10 @@ class Interface:
         return self.device == "lo" or bool(self.config and self.config.loopback)
 
     @property
+    def management(self) -> bool:
+        return bool(self.config and self.config.management)
+
+    @property
     def wants_labels(self) -> bool:
         return self.mpls or bool(self.config and self.config.bgp_forwarding)
 
@@ -48,7 +53,7 @@ class Interface:
     @property
     def up(self) -> bool:
         """Able to carry packets, in the VRF where it belongs."""
-        if self.config and self.config.shutdown:
+        if self.moving or self.management or (self.config and self.config.shutdown):
             return False
         return self.link is not None and self.link.up and self.link.vrf == self.vrf
 
@@ -56,7 +61,7 @@ class Interface:
     def addresses(self) -> tuple[InterfaceAddress, ...]:
         """Those that the host really has, the configured primary one first."""
         wire = not self.config and self.device.startswith(WIRE_PREFIX)  # no part of the network
-        held = self.link.addresses if self.link and not wire else ()
+        held = self.link.addresses if self.link and not (wire or self.management) else ()
         primary = self.config.addresses[:1] if self.config else ()
         usable = (each for each in held if each.address >> 24 != _HOST_LOOPBACK_NET)
         return tuple(sorted(usable, key=lambda each: each not in primary))
@@ -122,7 +127,18 @@ class Interfaces(Mapping[str, Interface]):
 
     def configure(self, configs: Mapping[str, InterfaceConfig]) -> None:
         for device in [*configs, *(self.keys() - configs.keys())]:
-            self._store(replace(self._find(device), config=configs.get(device)))
+            old = self._find(device)
+            new = replace(old, config=configs.get(device))
+            moved = bool(old.config and new.config and old.link and old.vrf != new.vrf)
+            self._store(replace(new, moving=bool(new.config) and (moved or old.moving)))
+
+    @property
+    def moving(self) -> list[str]:
+        return [device for device, each in self._interfaces.items() if each.moving]
+
+    def end_move(self, device: str) -> None:
+        if old := self.get(device):
+            self._store(replace(old, moving=False))
 
     def annotate(
         self,
@@ -175,6 +191,12 @@ class Interfaces(Mapping[str, Interface]):
             watcher(device)
 
 
+def link_specs(configs: Mapping[str, InterfaceConfig]) -> list[LinkSpec]:
+    """What the plane will be asked for, but for what the protocols add."""
+    specs = (_spec(Interface(device, config)) for device, config in configs.items())
+    return [spec for spec in specs if spec]
+
+
 def _spec(interface: Interface) -> LinkSpec | None:
     config = interface.config
     if config is None:
@@ -184,9 +206,10 @@ def _spec(interface: Interface) -> LinkSpec | None:
         config.vrf,
         config.addresses,
         config.loopback,
-        config.shutdown,
+        config.shutdown or interface.moving,
         config.mpls.mtu or config.mtu,
         interface.labelled,
         interface.unnumbered
         or bool(config.proxy_arp),  # its neighbour may route to the link, with no gateway
+        config.management,
     )

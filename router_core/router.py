@@ -13,7 +13,7 @@ from forwarding.plane import GLOBAL, DataPlane, KernelRoute, Link, Probe, Rules
 from protocols.ip import Address, Prefix
 from router_core import state
 from router_core.config.model import Config
-from router_core.interfaces import Interfaces
+from router_core.interfaces import Interfaces, link_specs
 from router_core.labels.space import GRACEFUL_HOLD_BACK, HOLD_BACK, LabelSpace
 from router_core.labels.table import Tib
 from router_core.rib.host import HostRoutes
@@ -25,6 +25,7 @@ log = logging.getLogger("router")
 RESTART_TIME = 120.0  # the longest that a graceful restart waits for its neighbours
 _RESTART_QUIET = 10.0  # and the longest that it waits while nothing changes
 _RESTART_POLL = 0.25
+_LONGEST_MOVE, _MOVE_POLL = 10.0, 0.01  # a link that changes VRF waits for the routes to settle
 
 
 class Session(NamedTuple):
@@ -104,8 +105,12 @@ class Router:
 
     @property
     def settled(self) -> bool:
+        return not self._configuring.locked() and self._at_rest
+
+    @property
+    def _at_rest(self) -> bool:
         parts: list[Service | Rib] = [*self.services, *self.ribs.values()]
-        return not self._configuring.locked() and all(part.settled for part in parts)
+        return all(part.settled for part in parts)
 
     @property
     def changes(self) -> int:
@@ -125,9 +130,8 @@ class Router:
         async with self._configuring:
             saved = state.read(self.state_file) if self.state_file else state.State({})
             self.labels.restore(saved.labels)
-            await self.plane.start(
-                self, self.config.graceful and saved.dataplane == self.plane.name
-            )
+            inherit = self.config.graceful and saved.dataplane == self.plane.name
+            await self.plane.start(self, inherit, link_specs(self.config.interfaces))
             self.restarting = self.plane.inheriting
             for kind in self._kinds:
                 self.services.append(kind(self))
@@ -186,6 +190,18 @@ class Router:
         for vrf in self.ribs.keys() - config.vrfs.keys() - {GLOBAL}:
             self.ribs.pop(vrf).close()
             self.plane.remove_vrf(vrf)
+        if moving := self.interfaces.moving:
+            await self._end_moves(moving)
+
+    async def _end_moves(self, devices: list[str]) -> None:
+        """A route or label that still led to such a link would now lead into its new VRF."""
+        deadline = now() + _LONGEST_MOVE
+        await self.plane.settle()
+        while now() < deadline and not self._at_rest:
+            await asyncio.sleep(_MOVE_POLL)
+        await self.plane.settle()
+        for device in devices:
+            self.interfaces.end_move(device)
 
     async def stop(self) -> None:
         try:

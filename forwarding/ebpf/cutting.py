@@ -12,6 +12,7 @@ import re
 import struct
 from typing import NamedTuple
 
+from forwarding.host.ledger import Ledger
 from forwarding.links import GONE
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink, NetlinkError
@@ -39,6 +40,7 @@ class Limits(NamedTuple):
 
 _LOW = Limits(1, 1024, 1024)  # the size is SMALLEST_CUT in switch.c
 _USUAL = Limits(65535, 65536, 65536)
+_OWN_LIMITS = "GSO limits"  # in the ledger
 _SEGMENTS, _SIZE, _IPV4_SIZE = 40, 41, 63  # IFLA_GSO_MAX_SEGS, _MAX_SIZE and _IPV4_MAX_SIZE
 _HARDWARE_SIZE, _HARDWARE_SEGMENTS = 59, 60  # IFLA_TSO_MAX_SIZE and _SEGS
 # Before this, Linux held only its own sockets to the size.
@@ -48,16 +50,14 @@ _HEEDS_SIZE = [*map(int, re.findall(r"\d+", platform.release())[:2])] >= [6, 7]
 class Cutter:
     """Linux announces no change to these limits, so each call reads them afresh."""
 
-    def __init__(self) -> None:
-        self._netlink = Netlink()
-        self._found: dict[int, Limits] = {}
+    def __init__(self, netlink: Netlink, ledger: Ledger) -> None:
+        self._netlink = netlink
+        self._ledger = ledger
         self._refused: set[int] = set()
-        self._inherited: set[int] = set()  # a killed daemon left them low
 
-    def close(self) -> None:
-        for ifindex in list(self._found):
+    def give_all_back(self) -> None:
+        for ifindex in self._ledger.devices():
             self.give_back(ifindex)
-        self._netlink.close()
 
     def is_cutting(self, ifindex: int) -> bool:
         try:
@@ -66,16 +66,14 @@ class Cutter:
             return False
 
     def cut(self, device: links.Device) -> SuperPackets:
-        """Lowers its limits, and returns what it can then be sent. `device` is as first found."""
-        ifindex = device.ifindex
+        """Lowers its limits, and returns what it can then be sent."""
+        ifindex, notes = device.ifindex, self._ledger.page(device.ifindex)
         try:
             held, usual = self._read(ifindex)
-            if ifindex not in self._found:
-                inherited = held == _LOW or ifindex in self._inherited
-                found = held._replace(segments=device.most_segments)
-                self._found[ifindex] = usual if inherited else found
+            if _OWN_LIMITS not in notes:
+                notes.put(_OWN_LIMITS, list(usual if held == _LOW else held))
             elif held != _LOW and ifindex not in self._refused:
-                log.warning("someone raised the GSO limits of %s; lowering them", device.name)
+                log.warning("mending: someone raised the GSO limits of %s", device.name)
             if held != _LOW:
                 self._write(ifindex, _LOW)
         except NetlinkError as error:
@@ -88,15 +86,12 @@ class Cutter:
 
     def give_back(self, ifindex: int) -> None:
         """Also where it was a killed daemon that lowered them."""
-        found = self._found.pop(ifindex, None)
+        notes = self._ledger.page(ifindex)
         self._refused.discard(ifindex)
         try:
-            held, usual = self._read(ifindex)
-            if not found and held[1:] == _LOW[1:]:
-                self._inherited.add(ifindex)
-                found = usual
-            if found:
-                self._write(ifindex, found)
+            if _OWN_LIMITS in notes:
+                self._write(ifindex, Limits(*notes[_OWN_LIMITS]))
+                notes.drop(_OWN_LIMITS)
         except NetlinkError as error:
             if error.errno not in GONE:
                 log.error("cannot restore the GSO limits of device %d: %s", ifindex, error.strerror)

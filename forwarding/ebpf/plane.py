@@ -6,10 +6,13 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 
 from forwarding.audit import differences
+from forwarding.ebpf import bpf
 from forwarding.ebpf.cutting import Cutter, SuperPackets
 from forwarding.ebpf.loader import load
 from forwarding.ebpf.maps import UNUSUAL, Maps
 from forwarding.forwarder.messages import Action, PortSettings, forward_action
+from forwarding.host.filters import Filters
+from forwarding.host.ledger import Ledger
 from forwarding.links import Links
 from forwarding.netlink import links, tc
 from forwarding.netlink.channel import Netlink, NetlinkError
@@ -48,28 +51,28 @@ class EbpfPlane(UserspacePlane):
             ):
                 maps.probe()
                 netlink.do(links.create_link("program", "veth", ifindex=99))
-                tc.Filters(netlink).run(99, maps.programs["from_core"], "probe")
+                Filters(netlink).run(99, maps.programs["from_core"], "probe")
         except OSError as error:
             raise PlaneError(
                 "it needs Linux 5.13 or later, leave to call bpf(), and tc's BPF classifier "
                 f"(modprobe cls_bpf): {error.strerror}"
             ) from None
 
-    def make_links(self) -> Links:
-        made = super().make_links()
-        made.must_segment = self._must_cut
-        self._cutter = Cutter()
-        return made
+    def make_links(self, ledger: Ledger) -> Links:
+        self._cutter = Cutter(self.netlink, ledger)
+        return super().make_links(ledger)
+
+    async def clean_up(self) -> None:
+        await super().clean_up()
+        if self._limits_check:
+            self._limits_check.cancel()
+        if self._cutter:
+            self._cutter.give_all_back()
 
     async def stop(self) -> None:
         try:
             await super().stop()
         finally:
-            if self._limits_check:
-                self._limits_check.cancel()
-            if self._cutter:
-                self._cutter.close()
-                self._cutter = None
             if self._maps:
                 self._maps.close()
                 self._maps = None
@@ -79,8 +82,8 @@ class EbpfPlane(UserspacePlane):
             return
         self._maps = Maps(load())
         super().need_forwarder()
-        self._run(TUN_INDEX, "from_kernel", tc.EGRESS)
         self._maps.set_routes(self.table_ids[GLOBAL], self.actions(self.fibs[GLOBAL]))
+        self.tun_made()
         for port in self.ports.values():
             self._add_port(port)
         self._check_limits()
@@ -89,6 +92,15 @@ class EbpfPlane(UserspacePlane):
         super().sweep_inherited()
         for port in self.ports.values():
             self._write_port(port)
+
+    def tun_made(self) -> None:
+        self._run(TUN_INDEX, "from_kernel", tc.EGRESS)
+
+    def disown_link(self, device: links.Device) -> None:
+        inherited = {each for found in self.links.filters.inherited.values() for each in found}
+        for program in (each for each in inherited if type(each) is tc.Program):
+            with contextlib.suppress(FileNotFoundError):  # it has just been stopped
+                bpf.forget_port(program.number, device.ifindex)
 
     def set_rules(self, rules: Rules) -> None:
         super().set_rules(rules)
@@ -216,18 +228,15 @@ class EbpfPlane(UserspacePlane):
         device = self.links.devices.by_index.get(port.ifindex)
         if not (self._maps and self._cutter and device) or device.name != port.name:
             return  # it has gone or has another name, as we shall soon be told
-        claim = self.links.claims.get(port.name)
-        before = self._super_packets.pop(port.ifindex, None)
+        self._super_packets.pop(port.ifindex, None)
         if port.mpls and self._must_cut(device):
-            self._super_packets[port.ifindex] = self._cutter.cut(claim.found if claim else device)
+            self._super_packets[port.ifindex] = self._cutter.cut(device)
         elif port.mpls:
             self._super_packets[port.ifindex] = SuperPackets.WHOLE
         now = self._super_packets.get(port.ifindex)
         self._maps.set_port(port, now or SuperPackets.NONE)
         # A killed daemon's program counts on them until we take charge.
-        left_low = device.most_segments == 1 and not self.inheriting
-        was_low = left_low or before not in (None, SuperPackets.WHOLE)
-        if was_low and now in (None, SuperPackets.WHOLE):
+        if now in (None, SuperPackets.WHOLE) and not self.inheriting:
             self._cutter.give_back(port.ifindex)
 
     def _run(self, ifindex: int, program: str, hook: int = tc.INGRESS) -> None:

@@ -34,7 +34,7 @@ from forwarding.netlink.wire import (
     template,
 )
 from forwarding.sysctl import Sysctls
-from protocols.mpls.labels import LAST_LABEL, Label
+from protocols.mpls.labels import FIRST_LABEL, LAST_LABEL, Label
 
 _GET_STATISTICS, _BY_FAMILY, _LINK_STATISTICS = 94, 5, 1
 _ALL_STATISTICS = encode(ifstatsmsg, {"filter_mask": 1 << _BY_FAMILY - 1})
@@ -83,13 +83,23 @@ def our_labels(netlink: Netlink) -> dict[Label, tuple[Path, ...]]:
     return {each.label: each.paths for each in found if each and each.protocol == PROTOCOL}
 
 
+def room() -> int:
+    return int(pathlib.Path("/proc/sys/net", _SIZE).read_text())
+
+
 def make_room(highest: Label) -> int:
-    """Returns the table's size. It is never lowered, which would delete others' labels too."""
-    size = int(pathlib.Path("/proc/sys/net", _SIZE).read_text())
-    if size <= highest:
+    """Returns the table's size."""
+    if (size := room()) <= highest:
         size = min(max(1 << highest.bit_length(), 1024), LAST_LABEL)
         Sysctls().set(_SIZE, size)
     return size
+
+
+def shrink(netlink: Netlink, size: int) -> None:
+    """Unless that would delete another program's labels."""
+    held = filter(None, map(read_label_route, netlink.dump(GET_ROUTE, _ALL_LABELS)))
+    if all(each.label < max(size, FIRST_LABEL) for each in held):
+        Sysctls().set(_SIZE, size)
 
 
 def drops(netlink: Netlink) -> Counter[str]:

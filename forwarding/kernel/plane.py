@@ -6,6 +6,7 @@ import logging
 import shutil
 import socket
 import subprocess
+from collections import defaultdict
 from collections.abc import Container, Mapping
 from pathlib import Path as FilePath
 
@@ -13,10 +14,12 @@ from forwarding import audit
 from forwarding.base import LinuxPlane
 from forwarding.ebpf.loader import load
 from forwarding.ebpf.maps import Maps
+from forwarding.host.ledger import Ledger
 from forwarding.kernel import mpls
-from forwarding.kernel.vrfs import FIRST_TABLE, VrfLinks
+from forwarding.kernel.vrfs import FIRST_TABLE, LOOPBACK_INDEX, VrfLinks
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink, NetlinkError
+from forwarding.netlink.links import Device
 from forwarding.netlink.routes import (
     MAIN_TABLE,
     THROW,
@@ -34,8 +37,8 @@ from protocols.mpls.labels import FIRST_LABEL, Label
 log = logging.getLogger("dataplane")
 
 _MODULES = ("mpls_router", "mpls_iptunnel", "mpls_gso", "vrf")
-_LOOPBACK_INDEX = 1
 _PROGRAM = "assist_kernel"
+_OWN_ROOM = "size of the label table"  # in the ledger
 
 
 class KernelPlane(LinuxPlane):
@@ -46,6 +49,7 @@ class KernelPlane(LinuxPlane):
     def __init__(self) -> None:
         super().__init__()
         self._room = 0
+        self._throws: dict[str, set[Prefix]] = defaultdict(set)  # routes into the global table
         self._maps: Maps | None = None
         self._has_bpf = True
 
@@ -55,12 +59,12 @@ class KernelPlane(LinuxPlane):
         need = "label switching (mpls_router)"
         try:
             with contextlib.closing(Netlink()) as netlink:
-                netlink.do(links.change_link(_LOOPBACK_INDEX, on=links.UP))
+                netlink.do(links.change_link(LOOPBACK_INDEX, on=links.UP))
                 mpls.make_room(FIRST_LABEL)
                 refused = [*mpls.write_labels(netlink, {FIRST_LABEL: [Path(1)]}).values()]
                 if not refused:
                     need = "label push (mpls_iptunnel)"
-                    way = way_through([Path(_LOOPBACK_INDEX, 0, (FIRST_LABEL,))])
+                    way = way_through([Path(LOOPBACK_INDEX, 0, (FIRST_LABEL,))])
                     refused += write_routes(netlink, {DEFAULT_ROUTE: way}).values()
                 if not refused:
                     need = "VRF devices (vrf)"
@@ -73,8 +77,8 @@ class KernelPlane(LinuxPlane):
                 "another data plane, or run under `netns-lab vm`"
             )
 
-    def make_links(self) -> VrfLinks:
-        return VrfLinks(self.netlink, self.sysctls, self.wake)
+    def make_links(self, ledger: Ledger) -> VrfLinks:
+        return VrfLinks(self.netlink, ledger, self.wake)
 
     def take_over(self) -> None:
         if not self.inheriting:
@@ -84,16 +88,20 @@ class KernelPlane(LinuxPlane):
     def sweep_inherited(self) -> None:
         super().sweep_inherited()
         self.links.delete_unclaimed()
+        for vrf in self.links.tables:
+            self.links.let_through(vrf, bool(self._throws[vrf]))
         self.sweep_labels()
 
     async def clean_up(self) -> None:
         self._sweep_labels()
+        if (size := self.links.ledger.host.get(_OWN_ROOM)) is not None:
+            mpls.shrink(self.netlink, size)
         if self._maps:
             self._maps.close()
 
     def set_rules(self, rules: Rules) -> None:
         super().set_rules(rules)
-        self.sysctls.set("mpls/ip_ttl_propagate", int(rules.propagate_ttl))
+        self.links.guards.hold_host({"mpls/ip_ttl_propagate": int(rules.propagate_ttl)})
 
     def create_vrf(self, vrf: str) -> None:
         try:
@@ -108,21 +116,31 @@ class KernelPlane(LinuxPlane):
         tables = {GLOBAL: MAIN_TABLE, **self.links.tables}
         return next((vrf for vrf, each in tables.items() if each == table), None)
 
-    def open_socket(
-        self, vrf: str, kind: socket.SocketKind, protocol: int = 0, device: str | None = None
-    ) -> socket.socket:
+    def new_socket(self, vrf: str, kind: socket.SocketKind, protocol: int) -> socket.socket:
         sock = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
         sock.setblocking(False)
-        if name := device or (vrf and self.links.vrf_device(vrf)):
+        if vrf != GLOBAL:
             try:
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
+                device = self.links.vrf_device(vrf)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
             except OSError:
                 sock.close()
                 raise
         return sock
 
     def write_routes(self, vrf: str, routes: Mapping[Prefix, Entry | None]) -> Mapping[Prefix, str]:
+        if vrf != GLOBAL:
+            throws = self._throws[vrf]
+            throws.difference_update(routes)
+            throws.update(prefix for prefix, entry in routes.items() if entry == (GLOBAL,))
+            self.links.let_through(vrf, bool(throws))
         return self.write_ways(self._ways(vrf, routes), self.links.tables.get(vrf, MAIN_TABLE))
+
+    def disown_link(self, device: Device) -> None:
+        """Its routes go when it changes VRF, but Linux keeps its labels."""
+        held = mpls.our_labels(self.netlink).items()
+        over_it = [label for label, paths in held if device.ifindex in (x.ifindex for x in paths)]
+        mpls.write_labels(self.netlink, dict.fromkeys(over_it, ()))
 
     def write_labels(self, labels: Mapping[Label, Entry | None]) -> Mapping[Label, str]:
         self._make_room(max(labels))
@@ -167,9 +185,10 @@ class KernelPlane(LinuxPlane):
         held = mpls.our_labels(self.netlink)
         found = list(audit.differences("the kernel's label table", wanted, held))
         tables = audit.our_routes(self.netlink)
-        for vrf, fib in self.fibs.items():
-            table = self.links.tables.get(vrf, MAIN_TABLE)
-            found += audit.routes_differ(vrf, self._ways(vrf, fib.installed), tables, table)
+        for vrf, table in self.links.tables.items():
+            ways = self._ways(vrf, self.fibs[vrf].installed)
+            found += audit.routes_differ(vrf, ways, tables, table)
+        found += self.audit_global_routes(self._ways(GLOBAL, self.fibs[GLOBAL].installed))
         return found
 
     async def label_traffic(self) -> Mapping[Label, Traffic]:
@@ -214,7 +233,7 @@ class KernelPlane(LinuxPlane):
 
     def _into(self, vrf: str) -> list[Path]:
         """The device that takes a packet in again. A VRF that is gone has none."""
-        device = _LOOPBACK_INDEX if vrf == GLOBAL else self.links.tables.get(vrf)
+        device = LOOPBACK_INDEX if vrf == GLOBAL else self.links.tables.get(vrf)
         return [Path(device)] if device else []
 
     def _legs(
@@ -225,10 +244,9 @@ class KernelPlane(LinuxPlane):
 
     def _make_room(self, label: Label) -> None:
         if label >= self._room:
+            self.links.ledger.host.keep(_OWN_ROOM, mpls.room())
             self._room = mpls.make_room(label)
-            # Linux pops explicit null by sending the packet round through its loopback.
-            self.netlink.do(links.change_link(_LOOPBACK_INDEX, on=links.UP))
-            self.sysctls.set("mpls/conf/lo/input", 1)
+            self.links.use_loopback()
 
     def _sweep_labels(self, spared: Container[Label] = ()) -> None:
         found = (label for label in mpls.our_labels(self.netlink) if label not in spared)

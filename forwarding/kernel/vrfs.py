@@ -1,53 +1,41 @@
 """VRF devices, and what it takes to make them watertight."""
 
-import errno
+import logging
 import re
-import socket
-import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
-from forwarding.links import GONE, Claim, Links
+from forwarding.host import postures
+from forwarding.host.ledger import Ledger
+from forwarding.host.postures import Posture
+from forwarding.kernel.guard_routes import GuardRoutes
+from forwarding.links import GONE, WAS_UP, Claim, Links
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.links import Device
-from forwarding.netlink.routes import DELETE_ROUTE, NEW_ROUTE, ROUTE, UNREACHABLE
-from forwarding.netlink.wire import CREATE, EXCLUSIVE, PROTOCOL, REPLACE, Request, attribute, u32
 from forwarding.plane import GLOBAL, Link, LinkSpec, PlaneError
-from forwarding.sysctl import Sysctls
+from forwarding.sysctl import FORWARDING, RP_FILTER
+
+log = logging.getLogger("dataplane")
 
 FIRST_TABLE = 1_000_000
 """A VRF's device has its table's number as its index, so a later daemon can find both."""
 
-_STATIC = 4  # the guard is not marked as ours, so that no sweep leaves the table open
-_PRIORITY, _TABLE = 6, 15
-_NEW_RULE, _DELETE_RULE, _RULE_PROTOCOL = 32, 33, 21
-_LOCAL_TABLE, _TO_TABLE = 255, 1
-_BEFORE_MAIN = 32765
+LOOPBACK_INDEX = 1
 
-
-def _guard(kind: int, table: int) -> Request:
-    """Without it, Linux goes on to the main table after a miss."""
-    route = ROUTE.pack(socket.AF_INET, 0, 0, 0, 0, _STATIC, 0, UNREACHABLE, 0)
-    flags = CREATE | REPLACE if kind == NEW_ROUTE else 0
-    return kind, flags, route + u32(_TABLE, table) + u32(_PRIORITY, 0xFFFFFFFF)
-
-
-def _local_rule(kind: int, priority: int, protocol: int) -> Request:
-    rule = struct.pack("=B3xB2xB4x", socket.AF_INET, _LOCAL_TABLE, _TO_TABLE)
-    rule += u32(_PRIORITY, priority) + attribute(_RULE_PROTOCOL, bytes([protocol]))
-    return kind, CREATE | EXCLUSIVE if kind == _NEW_RULE else 0, rule
-
-
-_KERNELS_RULE, _OUR_RULE = (0, 2), (_BEFORE_MAIN, PROTOCOL)
+_LABELS = "mpls/conf/{}/input"
+# Else a socket of the global table would hear every VRF.
+_OWN_SOCKETS = {f"ipv4/{protocol}_l3mdev_accept": 0 for protocol in ("tcp", "udp", "raw")}
+_THROWING, _LOOPBACK_USED = "VRFs that lead to the global table", "takes labels"  # in the ledger
 
 
 class VrfLinks(Links):
-    def __init__(self, netlink: Netlink, sysctls: Sysctls, wake: Callable[[], None]) -> None:
+    def __init__(self, netlink: Netlink, ledger: Ledger, wake: Callable[[], None]) -> None:
         self.tables: dict[str, int] = {}
         self._next_table = FIRST_TABLE
-        self._prepared = False
-        super().__init__(netlink, sysctls, wake)
+        self._names: dict[str, str] = {}  # the VRF of each device
+        super().__init__(netlink, ledger, wake)
+        self._guard_routes = GuardRoutes(netlink)
 
     def vrf_device(self, vrf: str) -> str:
         """The VRF's own name, where Linux takes it and no other device has it."""
@@ -58,7 +46,8 @@ class VrfLinks(Links):
 
     def create_vrf(self, vrf: str) -> None:
         """One that a killed daemon left is adopted, so its links never touch the global table."""
-        self._prepare()
+        self.guards.hold_host(_OWN_SOCKETS, unannounced=True)
+        self.guards.ipv4_rules.put_vrfs_first()
         name = self.vrf_device(vrf)
         if left := self.devices.by_name.get(name):
             table = left.ifindex
@@ -66,17 +55,37 @@ class VrfLinks(Links):
             while (table := self._next_table) in self.devices.by_index:
                 self._next_table += 1
             self._next_table += 1
-            self.netlink.do(links.create_link(name, "vrf", {"IFLA_VRF_TABLE": table}, table))
-        self.sysctls.set(f"ipv6/conf/{name}/disable_ipv6", 1)
-        self.netlink.do(_guard(NEW_ROUTE, table), links.change_link(table, on=links.UP))
-        self.tables[vrf] = table
-        self.devices.catch_up()
+        self.tables[vrf], self._names[name] = table, vrf
+        self._raise_vrf(name, table)
 
     def destroy_vrf(self, vrf: str) -> None:
-        self._delete(self.tables.pop(vrf))
+        table = self.tables.pop(vrf)
+        self._names = {name: each for name, each in self._names.items() if each != vrf}
+        self.netlink.write([links.delete_link(table)])
+        self._guard_routes.remove(table)
+        self.let_through(vrf, False)
+        self.devices.catch_up()
 
-    def enter_vrf(self, device: Device, vrf: str) -> None:
+    def let_through(self, vrf: str, throwing: bool) -> None:
+        """A VRF with a route into the global table cannot have a wall before it."""
+        before = set(self.ledger.host.get(_THROWING, ()))
+        if throwing != (vrf in before):
+            self.ledger.host.put(_THROWING, sorted(before ^ {vrf}))
+            members = [name for name, spec in self.specs.items() if spec.vrf == vrf]
+            for name in self.vrf_device(vrf), *members:
+                self.guard(name)
+
+    def use_loopback(self) -> None:
+        """Linux pops explicit null by sending the packet round through its loopback."""
+        loopback, notes = self.devices.by_index[LOOPBACK_INDEX], self.ledger.page(LOOPBACK_INDEX)
+        notes.keep(_LOOPBACK_USED, notes.get(WAS_UP, bool(loopback.flags & links.UP)))
+        self.netlink.do(links.change_link(LOOPBACK_INDEX, on=links.UP))
+        self.guard(loopback.name)
+
+    def enter_vrf(self, device: Device, claim: Claim, vrf: str) -> None:
         master = self.devices.by_index.get(device.master)
+        if vrf != GLOBAL and (obstacle := self.guards.ipv4_rules.obstacle):
+            raise PlaneError(f"the rule `{obstacle}` comes before any VRF's: give it a priority")
         if vrf != GLOBAL and device.master != self.tables[vrf]:
             if master and master.kind != "vrf":
                 raise PlaneError(f"it is a port of {master.name}, and so cannot be in a VRF")
@@ -84,21 +93,57 @@ class VrfLinks(Links):
         elif vrf == GLOBAL and master and master.kind == "vrf":
             self.netlink.do(links.change_link(device.ifindex, master=0))
 
-    def leave_vrf(self, device: Device, claim: Claim, gone: bool) -> None:
-        if not gone:
-            self.netlink.do(links.change_link(device.ifindex, master=0), ignore=GONE)
+    def leave_vrf(self, device: Device | None, claim: Claim) -> None:
+        master = self.devices.by_index.get(device.master) if device else None
+        if master and _is_our_vrf(master):
+            self.netlink.do(links.change_link(claim.ifindex, master=0), ignore=GONE)
 
-    def apply(self, device: Device, claim: Claim, spec: LinkSpec) -> None:
-        if spec.vrf != GLOBAL:  # someone may have taken it out
-            self.enter_vrf(device, spec.vrf)
-        self.sysctls.set(f"mpls/conf/{device.name}/input", int(spec.mpls and spec.vrf == GLOBAL))
-        super().apply(device, claim, spec)
+    def seems_in_vrf(self, device: Device, vrf: str) -> bool:
+        master = self.devices.by_index.get(device.master)
+        return bool(master and _is_our_vrf(master) and master.name == self.vrf_device(vrf))
+
+    def in_vrf(self, device: Device, vrf: str) -> Posture | None:
+        if not self.seems_in_vrf(device, vrf) or self.guards.ipv4_rules.obstacle:
+            return None
+        return postures.IN_KERNEL_VRF._replace(wall=vrf not in self.ledger.host.get(_THROWING, ()))
+
+    def own_posture(self, device: Device) -> Posture | None:
+        if not _is_our_vrf(device):
+            return None
+        throwing = map(self.vrf_device, self.ledger.host.get(_THROWING, ()))
+        return postures.OWN_ROUTED._replace(wall=device.name not in throwing)
+
+    def posture(self, name: str, device: Device | None) -> Posture | None:
+        posture = super().posture(name, device)
+        is_loopback = device and device.ifindex == LOOPBACK_INDEX
+        if posture and is_loopback and _LOOPBACK_USED in self.ledger.page(LOOPBACK_INDEX):
+            return posture.adding({RP_FILTER: 0, FORWARDING: 1, _LABELS: 1})._replace(watched=True)
+        return posture
+
+    def settings(self, device: Device, spec: LinkSpec) -> dict[str, int]:
+        return {**super().settings(device, spec), _LABELS: int(spec.mpls and spec.vrf == GLOBAL)}
+
+    def mend(self, name: str) -> None:
+        if name in self._names and not self._is_sound(table := self.tables[self._names[name]]):
+            log.warning("mending: the device %s was deleted or altered", name)
+            try:
+                self._raise_vrf(name, table)
+            except OSError as error:
+                log.error("cannot make %s again: %s", name, error.strerror)
+        super().mend(name)
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        yield from self._guard_routes.faults()
+        for name, vrf in self._names.items():
+            if not self._is_sound(self.tables[vrf]):
+                yield f"the device {name} is missing or altered"
 
     def describe(self, name: str) -> Link | None:
         device = self.devices.by_name.get(name)
         master = self.devices.by_index.get(device.master) if device else None
-        in_foreign_vrf = master and master.kind == "vrf" and name not in self.claims
-        if device and (device.kind == "vrf" or in_foreign_vrf):
+        taken = name in self.claims and self.claims[name].spec
+        if device and (device.kind == "vrf" or (master and master.kind == "vrf" and not taken)):
             return None
         return super().describe(name)
 
@@ -112,31 +157,31 @@ class VrfLinks(Links):
                 self.netlink.do(links.delete_link(device.ifindex), ignore=GONE)
         self.devices.catch_up()
 
-    def give_back(self) -> None:
-        super().give_back()
+    def delete_works(self) -> None:
+        self._names.clear()
         tables = [each.ifindex for each in self.devices.by_index.values() if _is_our_vrf(each)]
         self.netlink.do(links.delete_our_links(), ignore=GONE)
-        self.netlink.write([_guard(DELETE_ROUTE, table) for table in tables])
-        if tables or self._prepared:
-            self._replace_rule(_OUR_RULE, _KERNELS_RULE)
-
-    def _prepare(self) -> None:
-        if self._prepared:
-            return
-        self._prepared = True
-        # Else a socket of the global table would hear every VRF.
-        for protocol in ("tcp", "udp", "raw"):
-            self.sysctls.set(f"ipv4/{protocol}_l3mdev_accept", 0)
-        # Linux looks for the router's own addresses first, which would put them in every VRF.
-        self._replace_rule(_KERNELS_RULE, _OUR_RULE)
-
-    def _replace_rule(self, old: tuple[int, int], new: tuple[int, int]) -> None:
-        self.netlink.do(_local_rule(_NEW_RULE, *new), ignore=[errno.EEXIST])
-        self.netlink.do(_local_rule(_DELETE_RULE, *old), ignore=[errno.ENOENT])
-
-    def _delete(self, table: int) -> None:
-        self.netlink.write([links.delete_link(table), _guard(DELETE_ROUTE, table)])
+        for table in {*tables, *self.tables.values()}:
+            self._guard_routes.remove(table)
+        if self.ledger.page(LOOPBACK_INDEX).get(_LOOPBACK_USED) is False:
+            self.netlink.do(links.change_link(LOOPBACK_INDEX, off=links.UP))
         self.devices.catch_up()
+
+    def close(self) -> None:
+        self._guard_routes.close()
+        super().close()
+
+    def _raise_vrf(self, name: str, table: int) -> None:
+        self._guard_routes.add(table)
+        if table not in self.devices.by_index:
+            self.netlink.do(links.create_link(name, "vrf", {"IFLA_VRF_TABLE": table}, table))
+        self.guard(name)
+        self.netlink.do(links.change_link(table, on=links.UP))
+        self.devices.catch_up()
+
+    def _is_sound(self, table: int) -> bool:
+        device = self.devices.by_index.get(table)
+        return bool(device and device.flags & links.UP)
 
 
 def _is_our_vrf(device: Device) -> bool:

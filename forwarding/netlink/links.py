@@ -37,13 +37,15 @@ _CARRYING = UP | _RUNNING | _CARRIER
 
 _LINK = struct.Struct("=BxHiII")  # struct ifinfomsg
 _MAC, _NAME, _MTU, _MASTER, _LINK_INFO, _GROUP = 1, 3, 4, 10, 18, 27
-_MOST_SEGMENTS = 40
+_LOWER, _LOWER_NAMESPACE = 5, 37
+_STACKED = ("vlan", "macvlan", "macvtap", "ipvlan", "ipvtap", "macsec")
 _KIND = 1
 _ADDRESS = struct.Struct("=BBBBi")  # struct ifaddrmsg
-_LOCAL, _ADDRESS_PROTOCOL = 2, 11
+_PEER, _LOCAL, _ADDRESS_PROTOCOL = 1, 2, 11
+_PERMANENT = 0x80
 
 ALL_LINKS = bytes(_LINK.size)
-ALL_ADDRESSES = _ADDRESS.pack(socket.AF_INET, 0, 0, 0, 0)
+ALL_ADDRESSES = bytes(_ADDRESS.size)
 
 
 class Device(NamedTuple):
@@ -55,7 +57,7 @@ class Device(NamedTuple):
     kind: str  # "veth", "vrf"; empty for hardware
     master: int
     ours: bool  # a plane made it
-    most_segments: int = 0  # in a super-packet that it takes whole
+    lower: int = 0  # the device that it is stacked on, as a VLAN is
 
     @property
     def up(self) -> bool:
@@ -73,16 +75,19 @@ def read_device(body: bytes) -> Device | None:
     if family != socket.AF_UNSPEC:
         return None
     found = attributes(body, _LINK.size)
+    kind = read_text(attributes(found.get(_LINK_INFO, b"")).get(_KIND, b""))
+    lower = read_u32(found.get(_LOWER))
+    stacked = kind in _STACKED and _LOWER_NAMESPACE not in found
     return Device(
         read_text(found[_NAME]),
         ifindex,
         flags,
         read_u32(found.get(_MTU)),
         found.get(_MAC, b""),
-        read_text(attributes(found.get(_LINK_INFO, b"")).get(_KIND, b"")),
+        kind,
         read_u32(found.get(_MASTER)),
         read_u32(found.get(_GROUP)) == PROTOCOL,
-        read_u32(found.get(_MOST_SEGMENTS)),
+        lower if stacked else 0,
     )
 
 
@@ -92,6 +97,14 @@ def read_address(body: bytes) -> tuple[int, InterfaceAddress, bool]:
     found = attributes(body, _ADDRESS.size)
     ours = found.get(_ADDRESS_PROTOCOL) == bytes([PROTOCOL])
     return ifindex, InterfaceAddress(int.from_bytes(found[_LOCAL]), length), ours
+
+
+def read_ipv6_address(body: bytes) -> tuple[int, str | None]:
+    """The device's index, and the address unless the kernel would make it again by itself."""
+    _, length, flags, scope, ifindex = _ADDRESS.unpack_from(body)
+    found = attributes(body, _ADDRESS.size)
+    address = socket.inet_ntop(socket.AF_INET6, found.get(_LOCAL) or found[_PEER])
+    return ifindex, f"{address}/{length}" if flags & _PERMANENT and not scope else None
 
 
 def describe(ifindex: int = 0, flags: int = 0, change: int = 0, **settings: Any) -> dict[str, Any]:
@@ -141,6 +154,12 @@ def add_address(ifindex: int, address: InterfaceAddress, ours: bool = True) -> R
     # Linux keeps the mark from 5.18 on, and ignores it before.
     mark = attribute(_ADDRESS_PROTOCOL, bytes([PROTOCOL])) if ours else b""
     return NEW_ADDRESS, CREATE | EXCLUSIVE, _address(ifindex, address) + mark
+
+
+def add_ipv6_address(ifindex: int, prefix: str) -> Request:
+    address, length = prefix.split("/")
+    fields = {"family": socket.AF_INET6, "prefixlen": int(length), "index": ifindex}
+    return NEW_ADDRESS, CREATE, encode(ifaddrmsg, fields | {"attrs": [("IFA_LOCAL", address)]})
 
 
 def delete_address(ifindex: int, address: InterfaceAddress) -> Request:

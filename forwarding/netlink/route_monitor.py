@@ -24,7 +24,7 @@ _ROUTES_A_TURN = 1000
 
 class Listener(NamedTuple):
     foreign_changed: Callable[[Prefix], None]
-    """The best foreign route to the prefix may differ."""
+    """The foreign routes to the prefix may differ."""
     route_touched: Callable[[Route, bool], None]
     """Someone added (True) or deleted a route with our mark, or put theirs first in our place."""
     label_touched: Callable[[LabelRoute, bool], None]
@@ -98,9 +98,12 @@ class RouteMonitor:
         self._routes.close()
         self._links.close()
 
-    def best(self, prefix: Prefix) -> Route | None:
-        found = self._others.foreign.get(prefix, ())
-        return min(found, key=lambda route: route.metric, default=None)
+    def foreign(self, prefix: Prefix) -> list[Route]:
+        """In the main table."""
+        return list(self._others.foreign.get(prefix, ()))
+
+    def foreign_prefixes(self) -> list[Prefix]:
+        return list(self._others.foreign)
 
     def write(self, ways: Mapping[Prefix, Way | None], table: int) -> dict[Prefix, str]:
         """Returns why the kernel refused any."""
@@ -168,10 +171,10 @@ class RouteMonitor:
             return
         if self._meanwhile is not None:
             self._meanwhile.append((route, added, flags))
-        old = self.best(route.prefix)
+        old = self.foreign(route.prefix)
         if not self._others.follow(route, added, flags):
             self._read_soon()
-        if self.best(route.prefix) != old:
+        if self.foreign(route.prefix) != old:
             self._listener.foreign_changed(route.prefix)
         if route.protocol == PROTOCOL:
             self._listener.route_touched(route, added)

@@ -1,133 +1,190 @@
-"""Traffic-control filters: how a device's packets are taken before the IP stack sees them."""
+"""Traffic-control filters: how a device's packets are taken before the IP stack sees them.
 
-import errno
+pyroute2 encodes the requests. Each link's filters are read back often, so they are read here.
+"""
+
 import socket
 import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from pyroute2.netlink import nla, nlmsg
+from pyroute2.netlink.rtnl.tcmsg import cls_u32, tcmsg
 
 from forwarding.netlink.channel import Netlink
-from forwarding.netlink.wire import CREATE, EXCLUSIVE, REPLACE, Request, attribute, text, u32
+from forwarding.netlink.wire import (
+    CREATE,
+    EXCLUSIVE,
+    PROTOCOL,
+    REPLACE,
+    Request,
+    attributes,
+    encode,
+    read_text,
+    read_u32,
+)
+from forwarding.sockets import Instruction
 
+GROUP = 4
 INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
+FIRST_PRIORITY = PROTOCOL
 
-_NEW_QDISC, _DELETE_QDISC, _GET_QDISC, _NEW_FILTER, _DELETE_FILTER = 36, 37, 38, 44, 45
+_NEW_QDISC, _DELETE_QDISC, _GET_QDISC = 36, 37, 38
+_NEW_FILTER, _DELETE_FILTER, _GET_FILTER = 44, 45, 46
 _MESSAGE = struct.Struct("=4xiIII")  # struct tcmsg: device, handle, parent, information
 _HOOKS_HANDLE, _HOOKS = 0xFFFF0000, 0xFFFFFFF1
-_KIND, _OPTIONS = 1, 2
+_KIND, _OPTIONS, _CHAIN = 1, 2, 11
 _EVERY_PROTOCOL = socket.htons(0x0003)
 
-# Priorities. A program goes first, and what it leaves is redirected.
-_PROGRAM, _REDIRECT, _STAND_IN = 211, 212, 213
+# Ours have this class if they are u32, and this handle if they are BPF.
+_OUR_CLASS, _OUR_HANDLE = PROTOCOL << 16 | PROTOCOL, PROTOCOL
+_FIRST_RELEASE_PROGRAMS = ("from_customer", "from_core", "from_kernel", "assist_kernel")
 
-_U32_SELECTOR, _U32_ACTIONS = 5, 7
-_MATCH_ALL = struct.pack("=B15x", 1)  # struct tc_u32_sel: terminal, with no keys
+_U32_CLASS, _U32_SELECTOR, _U32_ACTIONS = 1, 5, 7
 _MIRRED = struct.Struct("=8xi8xiI")  # struct tc_mirred: verdict, mode, device
 _MIRRED_PARAMETERS, _STOLEN, _EGRESS_REDIRECT = 2, 4, 1
-_BPF_DESCRIPTOR, _BPF_NAME, _BPF_FLAGS, _DIRECT_ACTION = 6, 7, 8, 1
+_BPF_CODE, _BPF_NAME, _BPF_ID, _DIRECT_ACTION = 5, 7, 11, 1
+_INSTRUCTION = struct.Struct("HBBI")
 
 
-class Filters:
-    """Our filters in one namespace. They outlive a killed daemon, as they are meant to: a
-    redirect to a device that is gone discards, so a customer's link stays shut.
-    """
+class Redirect(NamedTuple):
+    """Send every frame out of that device. If it has gone, they are discarded."""
 
-    def __init__(self, netlink: Netlink) -> None:
-        self._netlink = netlink
-        self._hooked: set[int] = set()  # the devices whose qdisc is ours
-        self._used: set[int] = set()
-        qdiscs = map(_MESSAGE.unpack_from, netlink.dump(_GET_QDISC, bytes(_MESSAGE.size)))
-        self._inherited = {ifindex for ifindex, _, parent, _ in qdiscs if parent == _HOOKS}
-        self._frozen: dict[int, Request] = {}  # what is to become of each inherited program
-
-    def freeze(self) -> None:
-        """Leave the inherited programs running, and put off any change to them."""
-        self._frozen = {ifindex: _delete(ifindex, _PROGRAM, "bpf") for ifindex in self._inherited}
-
-    def thaw(self, stopping: bool = False) -> None:
-        frozen, self._frozen = self._frozen, {}
-        stops = [_delete(ifindex, _PROGRAM, "bpf") for ifindex in frozen]
-        self._netlink.write(stops if stopping else list(frozen.values()))
-
-    def redirect(self, ifindex: int, target: int) -> None:
-        """Send out of `target` all that arrives on the device."""
-        self._hook(ifindex)
-        if ifindex in self._inherited:
-            # Never a moment with no redirect: the packets would reach the global table.
-            self._netlink.do(_redirect(ifindex, _STAND_IN, target))
-            self._netlink.write([_delete(ifindex, _REDIRECT, "u32")])
-        self._netlink.do(_redirect(ifindex, _REDIRECT, target))
-        if ifindex in self._inherited:
-            self._netlink.write([_delete(ifindex, _STAND_IN, "u32")])
-            self._inherited.remove(ifindex)
-
-    def run(self, ifindex: int, program: int, name: str, hook: int = INGRESS) -> None:
-        """Attach a BPF program, in place of the last one."""
-        self._hook(ifindex)
-        options = u32(_BPF_DESCRIPTOR, program) + text(_BPF_NAME, name)
-        options += u32(_BPF_FLAGS, _DIRECT_ACTION)
-        body = _filter(ifindex, _PROGRAM, "bpf", hook, handle=1) + attribute(_OPTIONS, options)
-        if ifindex in self._frozen and hook == INGRESS:
-            self._frozen[ifindex] = _NEW_FILTER, CREATE | REPLACE, body
-        else:
-            self._netlink.do((_NEW_FILTER, CREATE | REPLACE, body))
-
-    def stop_program(self, ifindex: int) -> None:
-        if ifindex in self._frozen:
-            self._frozen[ifindex] = _delete(ifindex, _PROGRAM, "bpf")
-        elif ifindex in self._used or ifindex in self._inherited:
-            self._netlink.write([_delete(ifindex, _PROGRAM, "bpf")])
-
-    def stop_inherited_programs(self) -> None:
-        for ifindex in self._inherited:
-            self.stop_program(ifindex)
-
-    def abandon(self, ifindex: int) -> None:
-        """Leave the device shut, as a killed daemon would, until it is redirected or cleared."""
-        self.stop_program(ifindex)
-        self._inherited.add(ifindex)
-
-    def clear_inherited(self, ifindex: int) -> None:
-        if ifindex in self._inherited:
-            self.clear(ifindex)
-
-    def clear(self, ifindex: int) -> None:
-        """Errors are of no interest: the filter or the device is not there."""
-        if ifindex in self._hooked:
-            self._netlink.write([(_DELETE_QDISC, 0, _qdisc(ifindex))])
-        elif ifindex in self._used or ifindex in self._inherited:
-            self.stop_program(ifindex)
-            self._netlink.write([_delete(ifindex, each, "u32") for each in (_REDIRECT, _STAND_IN)])
-        for devices in self._hooked, self._used, self._inherited:
-            devices.discard(ifindex)
-
-    def clear_all(self) -> None:
-        for ifindex in self._used | self._inherited:
-            self.clear(ifindex)
-
-    def _hook(self, ifindex: int) -> None:
-        if ifindex not in self._used:
-            error = self._netlink.write([(_NEW_QDISC, CREATE | EXCLUSIVE, _qdisc(ifindex))]).get(0)
-            if not error:
-                self._hooked.add(ifindex)
-            elif error.errno != errno.EEXIST:
-                raise error
-            self._used.add(ifindex)
+    target: int
 
 
-def _qdisc(ifindex: int) -> bytes:
-    return _MESSAGE.pack(ifindex, _HOOKS_HANDLE, _HOOKS, 0) + text(_KIND, "clsact")
+class Classic(NamedTuple):
+    """Classic BPF that returns a verdict, for which the kernel needs no action and no bpf()."""
+
+    code: tuple[Instruction, ...]
 
 
-def _filter(ifindex: int, priority: int, kind: str, hook: int = INGRESS, handle: int = 0) -> bytes:
+class Program(NamedTuple):
+    name: str
+    number: int  # the kernel's, for as long as it is loaded
+
+
+Filter = Redirect | Classic | Program
+
+
+class Held(NamedTuple):
+    """A filter as the kernel reports it."""
+
+    priority: int
+    handle: int
+    kind: str
+    ours: Filter | None
+
+
+class _BpfOptions(nla):  # type: ignore[misc]
+    """pyroute2's own gives the two attributes of classic BPF the wrong types."""
+
+    nla_map = (
+        (4, "TCA_BPF_OPS_LEN", "uint16"),
+        (_BPF_CODE, "TCA_BPF_OPS", "cdata"),
+        (6, "TCA_BPF_FD", "uint32"),
+        (_BPF_NAME, "TCA_BPF_NAME", "asciiz"),
+        (8, "TCA_BPF_FLAGS", "uint32"),
+    )
+
+
+class _BpfMessage(nlmsg):  # type: ignore[misc]
+    fields = tcmsg.fields
+    nla_map = ((_KIND, "TCA_KIND", "asciiz"), (_OPTIONS, "TCA_OPTIONS", "options"))
+    options = _BpfOptions
+
+
+def add_hooks(ifindex: int) -> Request:
+    return _NEW_QDISC, CREATE | EXCLUSIVE, _hooks(ifindex)
+
+
+def delete_hooks(ifindex: int) -> Request:
+    return _DELETE_QDISC, 0, _hooks(ifindex)
+
+
+def hooked_devices(netlink: Netlink) -> list[int]:
+    qdiscs = map(_MESSAGE.unpack_from, netlink.dump(_GET_QDISC, encode(tcmsg, {})))
+    return [ifindex for ifindex, _, parent, _ in qdiscs if parent == _HOOKS]
+
+
+def device_of(kind: int, body: bytes) -> int | None:
+    """That a notification is about. None for one about an action, which any filter may have."""
+    return int(_MESSAGE.unpack_from(body)[0]) if kind <= _GET_FILTER else None
+
+
+def add_filter(ifindex: int, hook: int, priority: int, new: Filter, descriptor: int) -> Request:
+    """`descriptor` is a program's. BPF takes the place of ours at that priority, if any."""
+    if isinstance(new, Redirect):
+        mirred = {"kind": "mirred", "direction": "egress", "action": "redirect"}
+        action = {"target": _OUR_CLASS, "action": mirred | {"ifindex": new.target}}
+        fields = _filter(ifindex, hook, priority, "u32", 0, cls_u32.get_parameters(action))
+        return _NEW_FILTER, CREATE, encode(tcmsg, fields)
+    named: list[tuple[str, Any]] = [("TCA_BPF_FLAGS", _DIRECT_ACTION)]
+    if isinstance(new, Program):
+        named += [("TCA_BPF_FD", descriptor), ("TCA_BPF_NAME", new.name)]
+    else:
+        code = b"".join(_INSTRUCTION.pack(*step) for step in new.code)
+        named += [("TCA_BPF_OPS_LEN", len(new.code)), ("TCA_BPF_OPS", code)]
+    fields = _filter(ifindex, hook, priority, "bpf", _OUR_HANDLE, {"attrs": named})
+    return _NEW_FILTER, CREATE | REPLACE, encode(_BpfMessage, fields)
+
+
+def delete_filter(ifindex: int, hook: int, old: Held) -> Request:
+    fields = _filter(ifindex, hook, old.priority, old.kind, old.handle)
+    return _DELETE_FILTER, 0, encode(tcmsg, fields)
+
+
+def read_filters(netlink: Netlink, ifindex: int, hook: int) -> Iterator[Held]:
+    """Those of the first chain, where every packet begins."""
+    for body in netlink.dump(_GET_FILTER, _MESSAGE.pack(ifindex, 0, hook, 0)):
+        _, handle, _, information = _MESSAGE.unpack_from(body)
+        found = attributes(body, _MESSAGE.size)
+        kind, options = read_text(found[_KIND]), attributes(found.get(_OPTIONS, b""))
+        # The rest are headings: one for each priority, and one for each of u32's tables.
+        real = _U32_SELECTOR in options if kind == "u32" else handle
+        if real and not read_u32(found.get(_CHAIN)):
+            priority = information >> 16
+            ours = _redirect(priority, options) if kind == "u32" else None
+            yield Held(priority, handle, kind, _bpf(handle, options) if kind == "bpf" else ours)
+
+
+def replaces(old: Held, priority: int, new: Filter) -> bool:
+    """Whether adding the new one at that priority has done away with the old."""
+    same_place = (old.priority, old.kind, old.handle) == (priority, "bpf", _OUR_HANDLE)
+    return same_place and not isinstance(new, Redirect)
+
+
+def _redirect(priority: int, options: dict[int, bytes]) -> Redirect | None:
+    action = attributes(attributes(options.get(_U32_ACTIONS, b"")).get(1, b""))
+    mirred = attributes(action.get(_OPTIONS, b"")).get(_MIRRED_PARAMETERS, b"")
+    redirects = read_text(action.get(_KIND, b"")) == "mirred"
+    verdict, mode, target = _MIRRED.unpack_from(mirred) if redirects else (0, 0, 0)
+    keys = options[_U32_SELECTOR][2]
+    sound = (verdict, mode, keys) == (_STOLEN, _EGRESS_REDIRECT, 0)
+    # The first release's had no class. By the time we look, their target has gone.
+    unmarked = sound and not target and priority - FIRST_PRIORITY in (1, 2)
+    if read_u32(options.get(_U32_CLASS)) == _OUR_CLASS or unmarked:
+        return Redirect(target if sound else 0)
+    return None
+
+
+def _bpf(handle: int, options: dict[int, bytes]) -> Filter | None:
+    name = read_text(options.get(_BPF_NAME, b""))
+    if handle != _OUR_HANDLE and name not in _FIRST_RELEASE_PROGRAMS:
+        return None
+    if _BPF_CODE in options:
+        return Classic(tuple(_INSTRUCTION.iter_unpack(options[_BPF_CODE])))
+    return Program(name, read_u32(options.get(_BPF_ID)))
+
+
+def _hooks(ifindex: int) -> bytes:
+    fields = {"index": ifindex, "handle": _HOOKS_HANDLE, "parent": _HOOKS}
+    return encode(tcmsg, {**fields, "attrs": [("TCA_KIND", "clsact")]})
+
+
+def _filter(
+    ifindex: int, hook: int, priority: int, kind: str, handle: int, options: object = None
+) -> dict[str, Any]:
+    named = [("TCA_KIND", kind), *([("TCA_OPTIONS", options)] if options else [])]
     information = priority << 16 | _EVERY_PROTOCOL
-    return _MESSAGE.pack(ifindex, handle, hook, information) + text(_KIND, kind)
-
-
-def _delete(ifindex: int, priority: int, kind: str) -> Request:
-    return _DELETE_FILTER, 0, _filter(ifindex, priority, kind)
-
-
-def _redirect(ifindex: int, priority: int, target: int) -> Request:
-    parameters = attribute(_MIRRED_PARAMETERS, _MIRRED.pack(_STOLEN, _EGRESS_REDIRECT, target))
-    action = attribute(1, text(_KIND, "mirred") + attribute(_OPTIONS, parameters))
-    options = attribute(_U32_SELECTOR, _MATCH_ALL) + attribute(_U32_ACTIONS, action)
-    return _NEW_FILTER, CREATE, _filter(ifindex, priority, "u32") + attribute(_OPTIONS, options)
+    return {"index": ifindex, "handle": handle, "parent": hook, "info": information, "attrs": named}

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import logging
 import os
 import socket
 from collections import Counter, defaultdict
@@ -12,11 +13,13 @@ from typing import Any
 from forwarding import audit
 from forwarding.base import LinuxPlane
 from forwarding.forwarder.messages import Action, Exit, PortSettings, forward_action, lookup_action
+from forwarding.host.filters import Filters
+from forwarding.host.ledger import Ledger
 from forwarding.links import Links
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.routes import MAIN_TABLE, Path, Way, way_through, write_routes
-from forwarding.netlink.tc import Filters
+from forwarding.netlink.tc import Redirect
 from forwarding.plane import (
     GLOBAL,
     Entry,
@@ -27,14 +30,15 @@ from forwarding.plane import (
     Rules,
     Traffic,
 )
-from forwarding.sysctl import Sysctls
 from forwarding.table import Table
 from forwarding.userspace.links import TwinLinks, make_twin
 from forwarding.userspace.neighbours import Key, Neighbours
 from forwarding.userspace.process import ForwarderProcess
-from forwarding.userspace.stack import TUN_INDEX, Stack
+from forwarding.userspace.stack import TUN_INDEX, TUN_MTU, TUN_NAME, Stack
 from protocols.ip import Address, Prefix
 from protocols.mpls.labels import Label
+
+log = logging.getLogger("dataplane")
 
 _RESTART_DELAY = 0.2
 _NO_TRAFFIC = Traffic(0, 0)
@@ -78,13 +82,13 @@ class UserspacePlane(LinuxPlane):
                 need = "veth and tc (modprobe -a veth sch_ingress cls_u32 act_mirred)"
                 netlink.do(links.create_link("probe", "veth", ifindex=9))
                 device = links.Device("probe", 9, 0, 0, b"", "veth", 0, True)
-                make_twin(netlink, Filters(netlink), Sysctls(), device, vrf)
+                Filters(netlink).bar(9, Redirect(make_twin(netlink, device, vrf)))
         except OSError as error:
             raise PlaneError(f"it needs {need}: {error.strerror}") from None
 
-    def make_links(self) -> Links:
+    def make_links(self, ledger: Ledger) -> Links:
         self.stacks[GLOBAL] = Stack(self.netlink)
-        return TwinLinks(self.netlink, self.sysctls, self.wake, self.stacks)
+        return TwinLinks(self.netlink, ledger, self.wake, self.stacks)
 
     async def clean_up(self) -> None:
         if self._restart:
@@ -114,17 +118,8 @@ class UserspacePlane(LinuxPlane):
         self.neighbours.unfollow(stack)
         stack.close()
 
-    def open_socket(
-        self, vrf: str, kind: socket.SocketKind, protocol: int = 0, device: str | None = None
-    ) -> socket.socket:
-        sock = self.stacks[vrf].open_socket(kind, protocol)
-        if device:
-            try:
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
-            except OSError:
-                sock.close()
-                raise
-        return sock
+    def new_socket(self, vrf: str, kind: socket.SocketKind, protocol: int) -> socket.socket:
+        return self.stacks[vrf].open_socket(kind, protocol)
 
     def route_follows(self, entry: Forward) -> bool:
         return entry.label is None  # with a label, it goes to the forwarder whatever its legs
@@ -186,6 +181,8 @@ class UserspacePlane(LinuxPlane):
                 self._tell("set_next_hop", number, [])
 
     def link_mended(self, device: str, link: Link | None) -> None:
+        if device == TUN_NAME and self.stacks[GLOBAL].has_tun:
+            self._mend_tun()
         old, new = self.ports.get(device), self._port_settings(link) if link else None
         if new == old:
             return
@@ -199,6 +196,9 @@ class UserspacePlane(LinuxPlane):
             self.ports[device] = new
             self._tell("set_port", *new)
 
+    def tun_made(self) -> None:
+        """The global table's TUN device is new."""
+
     async def written(self) -> None:
         await self._ask("nothing")
 
@@ -206,7 +206,12 @@ class UserspacePlane(LinuxPlane):
         found: list[str] = []
         for vrf, fib in self.fibs.items():
             ways, _ = self._divide(vrf, fib.installed)
-            found += audit.routes_differ(vrf, ways, audit.our_routes(self.stacks[vrf].netlink))
+            if vrf == GLOBAL:
+                found += self.audit_global_routes(ways)
+            else:
+                found += audit.routes_differ(vrf, ways, audit.our_routes(self.stacks[vrf].netlink))
+        if self.stacks[GLOBAL].has_tun and not self._tun_is_sound():
+            found.append(f"the device {TUN_NAME} is missing or altered")
         labels, next_hops = dict(await self._ask("labels")), dict(await self._ask("next hops"))
         if self._forwarder:
             exits = {number: self.exits(each) for each, number in self.next_hop_ids.items()}
@@ -260,6 +265,24 @@ class UserspacePlane(LinuxPlane):
         self.write_next_hops(self.next_hops)
         self.grant_labels(dict(self.grants))
         self.set_rules(self.rules)
+
+    def _tun_is_sound(self) -> bool:
+        self.links.devices.catch_up()
+        tun = self.links.devices.by_index.get(TUN_INDEX)
+        return bool(tun and tun.flags & links.UP and tun.mtu == TUN_MTU and not tun.master)
+
+    def _mend_tun(self) -> None:
+        """Even one that looks sound may have been down, and lost the routes that lead to it."""
+        if not self._tun_is_sound():
+            log.warning("mending: the device %s was deleted or altered", TUN_NAME)
+            if TUN_INDEX in self.links.devices.by_index:
+                self.stacks[GLOBAL].raise_tun()
+            else:
+                self.stacks[GLOBAL].drop_tun()
+                self._tell("remove_table", self.table_ids[GLOBAL])
+                self._tell_table(GLOBAL)
+                self.tun_made()
+        self.rewrite(self.fibs[GLOBAL])
 
     def _forwarder_died(self) -> None:
         self._restart = asyncio.get_running_loop().call_later(_RESTART_DELAY, self._replace)

@@ -7,22 +7,31 @@ import socket
 import struct
 from contextlib import AbstractContextManager
 
+from forwarding.host.postures import OWN_ROUTED
 from forwarding.namespace import Namespace
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.wire import PROTOCOL
-from forwarding.sysctl import Sysctls
+from forwarding.sysctl import ARP_IGNORE, DISABLE_IPV6, PROXY_ARP, ROUTER, ROUTER_LINK, Sysctls
 
 TUN_NAME = "tagswitch"
 TUN_INDEX = 0x3FFFFFFF  # fixed, and far from the devices' own, which a VRF's links keep
+TUN_MTU = 65535
 
 _SET_INTERFACE, _SET_PERSISTENT = 0x400454CA, 0x400454CB
 _SET_OFFLOAD, _SET_INDEX = 0x400454D0, 0x400454DA
 _TUN_FLAGS = 0x0001 | 0x1000 | 0x4000  # IP packets, no packet information, an offload header
 _CHECKSUM_AND_TSO = 0x01 | 0x02
-_LARGEST_PACKET = 65535
 _QUEUE = 2048
 _LOOPBACK_INDEX = 1
+# A new namespace copies these from the host, where Kubernetes and others change them.
+_PLAIN = {ARP_IGNORE: 0, PROXY_ARP: 0} | {
+    f"ipv4/conf/{{}}/{name}": 0
+    for name in (
+        *("accept_local", "accept_source_route", "route_localnet", "bc_forwarding"),
+        *("arp_filter", "arp_announce", "arp_accept", "proxy_arp_pvlan", "src_valid_mark"),
+    )
+}
 
 
 class Stack:
@@ -41,16 +50,17 @@ class Stack:
         namespace = Namespace()
         with namespace.entered():
             sysctls = Sysctls()
-            sysctls.make_router()
-            sysctls.set("ipv6/conf/default/disable_ipv6", 1)
-            sysctls.set_link("lo", {"rp_filter": 0})
+            sysctls.set_all({"ipv4/ip_forward": 1, **ROUTER})
+            for device in "all", "default":
+                sysctls.set_all(_PLAIN | ROUTER_LINK, device)
+            sysctls.set_all({DISABLE_IPV6: 1}, "default")
+            sysctls.set_all(ROUTER_LINK, "lo")
             netlink = Netlink()
         netlink.do(links.change_link(_LOOPBACK_INDEX, on=links.UP))
         return cls(netlink, namespace)
 
     def close(self) -> None:
-        if self._tun is not None:
-            os.close(self._tun)
+        self.drop_tun()
         if self.namespace:
             self.netlink.close()
             self.namespace.close()
@@ -70,6 +80,21 @@ class Stack:
             self._tun = self._open_tun()
         return [os.dup(self._tun), self.open_socket(socket.SOCK_RAW, socket.IPPROTO_RAW).detach()]
 
+    def raise_tun(self) -> None:
+        # The forwarder alone knows how much room the labels leave, so the kernel passes all.
+        settings = {"mtu": TUN_MTU, "txqlen": _QUEUE, "group": PROTOCOL, "master": 0}
+        self.netlink.do(links.change_link(TUN_INDEX, on=links.UP, **settings))
+
+    @property
+    def has_tun(self) -> bool:
+        return self._tun is not None
+
+    def drop_tun(self) -> None:
+        """The next `forwarder_ends` makes another."""
+        if self._tun is not None:
+            os.close(self._tun)
+            self._tun = None
+
     def _open_tun(self) -> int:
         with self.entered():
             tun = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
@@ -78,10 +103,8 @@ class Stack:
             fcntl.ioctl(tun, _SET_INTERFACE, struct.pack("16sH22x", TUN_NAME.encode(), _TUN_FLAGS))
             fcntl.ioctl(tun, _SET_OFFLOAD, _CHECKSUM_AND_TSO)
             if not self.namespace:
-                Sysctls().set(f"ipv6/conf/{TUN_NAME}/disable_ipv6", 1)
-            # The forwarder alone knows how much room the labels leave, so the kernel passes all.
-            settings = {"mtu": _LARGEST_PACKET, "txqlen": _QUEUE, "group": PROTOCOL}
-            self.netlink.do(links.change_link(TUN_INDEX, on=links.UP, **settings))
+                Sysctls().set_all(OWN_ROUTED.settings, TUN_NAME)
+            self.raise_tun()
             # Else closing it deletes it, and the kernel takes a while over each of a thousand.
             fcntl.ioctl(tun, _SET_PERSISTENT, 1)
         except OSError:

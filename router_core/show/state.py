@@ -61,6 +61,8 @@ async def audit(router: Router) -> Report:
 
 
 def interface_status(interface: Interface) -> str:
+    if interface.management and interface.link:
+        return "management"
     if interface.config and interface.config.shutdown:
         return "administratively down"
     return "absent" if interface.link is None else "up" if interface.up else "down"

@@ -17,7 +17,7 @@ import click
 from forwarding.namespace import Namespace
 from forwarding.plane import PlaneError
 from forwarding.select import PLANES, check_privileges, create_plane
-from forwarding.sysctl import Sysctls
+from forwarding.sysctl import ROUTER, Sysctls
 from router_core.service.notify import systemd_runs
 from router_core.service.units import UNITS
 from router_core.tcp import sign
@@ -43,7 +43,7 @@ def _plane(name: str) -> None:
         raise _Lack("cannot be tried without the privileges above") from None
     create_plane(name)
     with contextlib.closing(Namespace()) as scratch, scratch.entered():
-        Sysctls().make_router()
+        Sysctls().set_all(ROUTER)
 
 
 def _tcp_md5() -> None:

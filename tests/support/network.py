@@ -45,6 +45,9 @@ class Namespace:
     def ip(self, arguments):
         return self.run("ip", *arguments.split()).stdout
 
+    def tc(self, arguments, check=True):
+        return self.run("tc", *arguments.split(), check=check).stdout
+
     def run(self, *command, check=True, timeout=120, **options):
         with self.entered():
             result = subprocess.run(

@@ -9,6 +9,7 @@ import os
 import pickle
 import resource
 import socket
+import subprocess
 import sys
 import tempfile
 from multiprocessing import reduction
@@ -84,6 +85,10 @@ class Observer:
     def kernel_routes_changed(self, routes):
         self._routes.update(routes)
 
+    def shell(self, script):
+        """In the turn of the loop that it is called in, so before the plane can react."""
+        subprocess.run(["sh", "-ec", script], check=True)
+
     def seen_links(self):
         return {device: link for device, link in self._links.items() if link}
 
@@ -107,7 +112,7 @@ async def _serve(name):
         unpickler.persistent_load = lambda key: next_hops.setdefault(key[0], NextHop(key[1]))
         try:
             for method, *arguments in unpickler.load():
-                owner = observer if method.startswith("seen_") else plane
+                owner = observer if hasattr(observer, method) else plane
                 result = operator.attrgetter(method)(owner)(*arguments)
                 result = await result if inspect.isawaitable(result) else result
             await plane.settle()

@@ -32,6 +32,7 @@ class InterfaceConfig:
     unnumbered: str = ""  # the device whose address it uses
     borrowed: InterfaceAddress | None = None  # that address; filled in
     shutdown: bool = False
+    management: bool = False
     bgp_forwarding: bool = False
     mtu: int | None = None
     bandwidth: int = 0  # kbit/s; filled in by the interface's type

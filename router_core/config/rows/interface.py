@@ -44,6 +44,11 @@ INTERFACE.add(
     Set("ip unnumbered <unnumbered:interface>", "Use that interface's address, and no subnet"),
     Set("shutdown", "Keep the interface and its subinterfaces down", shutdown=True),
     Set(
+        "management-only",
+        "The host's own link: its routes are not the router's, and no traffic or protocol uses it",
+        management=True,
+    ),
+    Set(
         "ip proxy-arp",
         "Answer ARP for what is routed elsewhere; the default under an IOS name",
         proxy_arp=True,
@@ -94,6 +99,17 @@ def _lenders(config: Config, role: str | None) -> Iterator[Fault]:
             yield Fault(place, f"{each.unnumbered} has no configured address to lend")
         elif each.unnumbered and config.interfaces[each.unnumbered].vrf != each.vrf:
             yield Fault(place, f"{config.interfaces[each.unnumbered].name} is in another VRF")
+
+
+@check
+def _management(config: Config, role: str | None) -> Iterator[Fault]:
+    for device, each in config.interfaces.items():
+        place = "interfaces", device, "management"
+        bare = InterfaceConfig(device, each.name, description=each.description, management=True)
+        if each.management and (each.loopback or device == "lo"):
+            yield Fault(place, "a loopback cannot be the management link")
+        elif each.management and each != bare:
+            yield Fault(place, "the host sets this link up, so it takes no line but a description")
 
 
 def _placed(interface: InterfaceConfig) -> Iterator[tuple[Place, InterfaceAddress]]:

@@ -1,0 +1,69 @@
+"""How far the host's own IP stack lets a device's packets in."""
+
+from typing import NamedTuple
+
+from forwarding.host.filters import DROP, DROP_ALL, PASS_ON
+from forwarding.netlink.tc import Classic, Redirect
+from forwarding.sockets import JUMP_IF_EQUAL, LOAD_BYTE, LOAD_HALF, LOAD_WORD
+from forwarding.sysctl import (
+    DISABLE_IPV6,
+    FORWARDING,
+    ROUTER_LINK,
+    RP_FILTER,
+    SEND_REDIRECTS,
+    Settings,
+)
+
+_TAGGED = 0xFFFFF030  # SKF_AD_VLAN_TAG_PRESENT
+
+
+class Posture(NamedTuple):
+    settings: Settings
+    closed: bool = False  # to the global table and the host's sockets, and it stays so if left
+    wall: bool = False  # a policy rule discards what no VRF has taken
+    barrier: Redirect | Classic | None = None  # a filter that takes frames before IP sees them
+    broken: bool = False  # nothing may leave by it either
+    watched: bool = True  # False: the operator's own changes stand
+
+    def adding(self, settings: Settings) -> "Posture":
+        return self._replace(settings={**self.settings, **settings})
+
+
+# On a device with no address, the reverse-path filter refuses every source.
+SHUT_SETTINGS = {FORWARDING: 0, RP_FILTER: 1, DISABLE_IPV6: 1}
+
+SHUT = Posture(SHUT_SETTINGS, closed=True, wall=True)
+"""IP is refused. Frames still reach the devices that are stacked on it, and our filters."""
+
+IDLE = SHUT._replace(
+    barrier=Classic(
+        (
+            (LOAD_WORD, 0, 0, _TAGGED),
+            (JUMP_IF_EQUAL, 0, 5, 0),
+            (LOAD_HALF, 0, 0, 12),
+            (JUMP_IF_EQUAL, 0, 3, 0x0800),
+            (LOAD_BYTE, 0, 0, 26),
+            (JUMP_IF_EQUAL, 0, 1, 0),
+            DROP,
+            PASS_ON,
+        )
+    )
+)
+"""A link with no address. The one source that Linux does not check is 0.0.0.0, as DHCP has it."""
+
+SEALED = SHUT._replace(barrier=DROP_ALL)
+"""A link on its way into or out of a VRF, whose addresses would get past the other guards."""
+
+BROKEN = SEALED._replace(broken=True)
+"""A link that belongs in a VRF and cannot be put there."""
+
+ROUTED = Posture(ROUTER_LINK)
+OWN_ROUTED = Posture({DISABLE_IPV6: 1, **ROUTER_LINK})
+OWN_SHUT = Posture(SHUT_SETTINGS)
+IN_KERNEL_VRF = OWN_ROUTED._replace(closed=True, wall=True)
+
+MANAGEMENT = Posture({FORWARDING: 0})
+
+UNTOUCHED = Posture({}, watched=False)
+UNNAMED = Posture({SEND_REDIRECTS: 0, FORWARDING: 1}, watched=False)
+"""An interface that the host has addressed, and on which a route or a protocol may rely."""
