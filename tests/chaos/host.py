@@ -16,6 +16,7 @@ _STOCK_RULES = [
     {"priority": priority, "src": "all", "table": table}
     for priority, table in [(0, "255"), (32766, "254"), (32767, "253")]
 ]
+_STOCK_RULES += [{"priority": 1000, "src": "all", "l3mdev": None}]  # comes with the first VRF
 _UNREACHABLE = "7"
 
 
@@ -63,7 +64,7 @@ class Host:
         return [name for name, shut in names.items() if self.read(name) in shut]
 
     def rules(self):
-        """Those that a new namespace lacks, as (family's option, priority, the rest)."""
+        """Those that Linux did not make, as (family's option, priority, the rest)."""
         return [
             (family, rule["priority"], _rule_words(rule))
             for family in ("-4", "-6")

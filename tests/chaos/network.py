@@ -11,6 +11,7 @@ NUMBERS = {"pe1": 1, "pe2": 2, "p1": 3, "p2": 4}
 CORE = [("pe1", "p1"), ("pe1", "p2"), ("pe2", "p1"), ("pe2", "p2"), ("p1", "p2")]
 HOSTS = ["v1", "w1", "v2", "w2"]
 CUSTOMER_LINKS = "v", "w"
+LOOPBACK = "lo0"
 _REFLECTORS, EDGES = ("p1", "p2"), ("pe1", "pe2")
 
 

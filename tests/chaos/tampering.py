@@ -9,7 +9,7 @@ from netns_lab import routers
 from netns_lab.host import patience
 from tests.chaos import management
 from tests.chaos.host import MARK
-from tests.chaos.network import CUSTOMER_LINKS, core_links
+from tests.chaos.network import CUSTOMER_LINKS, LOOPBACK, core_links
 
 _EVERYWHERE = (
     *("delete_qdisc", "delete_filter", "foreign_filter", "open_sysctl", "write_ip_forward"),
@@ -59,8 +59,11 @@ class Tampering:
         first = min(each[2] for each in self.host.filters() if each[:2] == (device, hook))
         priority = self._pick([1, max(first - 1, 1)], "priority")
         place = f"dev {device} {hook} prio {priority}"
-        self._break(f"tc filter add {place} u32 match u32 0 0 classid 1:1")
+        self._do(f"tc filter add {place} u32 match u32 0 0 classid 1:1")
+        if device in CUSTOMER_LINKS:  # elsewhere, ours may be only a short cut or a counter
+            self._await_log()
         self._expose()
+        self.run.converge()
         self._do(f"tc filter del {place}")
 
     def open_sysctl(self):
@@ -81,12 +84,17 @@ class Tampering:
         self._write("ipv4/ip_forward", old)
 
     def delete_rule(self):
-        self._break(_deletion(*self._pick(self.host.rules(), "rule")))
+        family, priority, words = self._pick(self.host.rules(), "rule")
+        self._break(f"ip {family} rule del priority {priority} {words}")
 
     def flush_rules(self):
         rules = self.host.rules()
         assert rules, "there is no rule to tamper with"
-        self._break(*(_deletion(*each) for each in rules))
+        for family in "-4", "-6":
+            lines = [f"rule del priority {n} {words}" for x, n, words in rules if x == family]
+            self.run.note(f"ip {family} -batch of {lines}")
+            self.host.run(f"ip {family} -batch -", "".join(f"{line}\n" for line in lines))
+        self._await_log()
 
     def foreign_rules(self, priority=None):
         """As wg-quick sends all that has only a default route into its tunnel: here, the LAN."""
@@ -117,7 +125,14 @@ class Tampering:
         self._break(f"ip link del dev {self._pick(self.host.own_devices(), 'device')}")
 
     def down_device(self):
-        self._break(f"ip link set dev {self._pick(self.host.own_devices(), 'device')} down")
+        device = self._pick(self.host.own_devices(), "device")
+        if device != LOOPBACK:
+            self._break(f"ip link set dev {device} down")
+            return
+        # It is a configured interface, and the operator's shutdown of one stands.
+        self._do(f"ip link set dev {device} down")
+        self._expose()
+        self._do(f"ip link set dev {device} up")
 
     def delete_route(self):
         self._break(f"ip route del {self._route()}")
@@ -213,7 +228,3 @@ class Tampering:
     def _changes_since(self, before):
         now = self.host.inventory()
         return now != before and f"the host lost {before - now}, and gained {now - before}"
-
-
-def _deletion(family, priority, words):
-    return f"ip {family} rule del priority {priority} {words}"
