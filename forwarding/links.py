@@ -11,13 +11,13 @@ from forwarding.host import postures
 from forwarding.host.guards import Guards
 from forwarding.host.ledger import Ledger, Page
 from forwarding.host.postures import Posture
+from forwarding.host.sysctl import ARP_IGNORE, PROXY_ARP, RP_FILTER, Sysctls
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink, NetlinkError
 from forwarding.netlink.links import Device
 from forwarding.netlink.monitor import DeviceMonitor
 from forwarding.netlink.tc import Redirect
 from forwarding.plane import GLOBAL, InterfaceAddress, Link, LinkSpec, PlaneError
-from forwarding.sysctl import ARP_IGNORE, PROXY_ARP, RP_FILTER, Sysctls
 
 log = logging.getLogger("dataplane")
 

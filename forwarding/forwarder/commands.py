@@ -132,6 +132,8 @@ class Commands:
             rows = list(self._switch.labels.items())
         elif question == "next hops":
             rows = list(self._switch.next_hops.items())
+        elif question.startswith("routes "):
+            rows = list(self._switch.tables[int(question.split()[1])].routes.items())
         elif question == "drops":
             for port in self._switch.ports.values():
                 if port.labelled:

@@ -11,13 +11,13 @@ from forwarding.host.filters import DROP_ALL, Filters
 from forwarding.host.ledger import Ledger
 from forwarding.host.postures import SHUT_SETTINGS, UNTOUCHED, Posture
 from forwarding.host.rules import PolicyRules
+from forwarding.host.sysctl import DISABLE_IPV6, ROUTER, RP_FILTER, Settings, Sysctls
 from forwarding.netlink import links, rules, tc
 from forwarding.netlink.channel import Netlink, NetlinkError, Subscription
 from forwarding.netlink.links import Device
 from forwarding.netlink.monitor import DeviceMonitor
 from forwarding.netlink.wire import attributes
 from forwarding.plane import PlaneError
-from forwarding.sysctl import DISABLE_IPV6, ROUTER, RP_FILTER, Settings, Sysctls
 
 log = logging.getLogger("dataplane")
 
@@ -125,7 +125,7 @@ class Guards:
             page.put(_IPV6_ADDRESSES, sorted({*page.get(_IPV6_ADDRESSES, ()), *lost}))
         self._sysctls.hold_link(device, posture.settings)
         left_over = old is UNTOUCHED and ifindex in self.filters.inherited and not posture.closed
-        if left_over or (posture.barrier, posture.broken) != (old.barrier, old.broken):
+        if left_over or (posture.barrier, posture.way_out) != (old.barrier, old.way_out):
             self._bar(device, posture)
         self._postures[ifindex] = posture
         if not posture.closed:
@@ -137,11 +137,11 @@ class Guards:
     def _bar(self, device: Device, posture: Posture) -> None:
         try:
             self.filters.bar(device.ifindex, posture.barrier)
-            self.filters.bar(device.ifindex, DROP_ALL if posture.broken else None, tc.EGRESS)
+            self.filters.bar(device.ifindex, posture.way_out, tc.EGRESS)
         except NetlinkError as error:  # the kernel has no cls_bpf, say
             if type(posture.barrier) is tc.Redirect:
                 raise
-            if posture.broken and error.errno != errno.ENODEV:
+            if posture.way_out == DROP_ALL and error.errno != errno.ENODEV:
                 log.error("cannot filter %s, so it goes down: %s", device.name, error.strerror)
                 self._netlink.write([links.change_link(device.ifindex, off=links.UP)])
 

@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 from forwarding.host.filters import DROP, DROP_ALL, PASS_ON
-from forwarding.netlink.tc import Classic, Redirect
-from forwarding.sockets import JUMP_IF_EQUAL, LOAD_BYTE, LOAD_HALF, LOAD_WORD
-from forwarding.sysctl import (
+from forwarding.host.sysctl import (
     DISABLE_IPV6,
     FORWARDING,
     ROUTER_LINK,
@@ -13,6 +11,8 @@ from forwarding.sysctl import (
     SEND_REDIRECTS,
     Settings,
 )
+from forwarding.netlink.tc import Classic, Redirect
+from forwarding.sockets import JUMP_IF_EQUAL, LOAD_BYTE, LOAD_HALF, LOAD_WORD
 
 _TAGGED = 0xFFFFF030  # SKF_AD_VLAN_TAG_PRESENT
 
@@ -22,7 +22,7 @@ class Posture(NamedTuple):
     closed: bool = False  # to the global table and the host's sockets, and it stays so if left
     wall: bool = False  # a policy rule discards what no VRF has taken
     barrier: Redirect | Classic | None = None  # a filter that takes frames before IP sees them
-    broken: bool = False  # nothing may leave by it either
+    way_out: Classic | None = None  # a filter on what leaves by it
     watched: bool = True  # False: the operator's own changes stand
 
     def adding(self, settings: Settings) -> "Posture":
@@ -54,7 +54,7 @@ IDLE = SHUT._replace(
 SEALED = SHUT._replace(barrier=DROP_ALL)
 """A link on its way into or out of a VRF, whose addresses would get past the other guards."""
 
-BROKEN = SEALED._replace(broken=True)
+BROKEN = SEALED._replace(way_out=DROP_ALL)
 """A link that belongs in a VRF and cannot be put there."""
 
 ROUTED = Posture(ROUTER_LINK)

@@ -10,6 +10,7 @@ from functools import cache
 from pyroute2.netlink.rtnl.ifstatsmsg import ifstatsmsg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
+from forwarding.host.sysctl import Sysctls
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.routes import (
     BLANK_LABEL,
@@ -33,7 +34,6 @@ from forwarding.netlink.wire import (
     encode,
     template,
 )
-from forwarding.sysctl import Sysctls
 from protocols.mpls.labels import FIRST_LABEL, LAST_LABEL, Label
 
 _GET_STATISTICS, _BY_FAMILY, _LINK_STATISTICS = 94, 5, 1

@@ -3,18 +3,23 @@
 import logging
 import re
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 from forwarding.host import postures
+from forwarding.host.filters import DROP, PASS_ON
 from forwarding.host.ledger import Ledger
 from forwarding.host.postures import Posture
+from forwarding.host.sysctl import FORWARDING, RP_FILTER
 from forwarding.kernel.guard_routes import GuardRoutes
 from forwarding.links import GONE, WAS_UP, Claim, Links
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.links import Device
+from forwarding.netlink.tc import Classic
 from forwarding.plane import GLOBAL, Link, LinkSpec, PlaneError
-from forwarding.sysctl import FORWARDING, RP_FILTER
+from forwarding.sockets import JUMP_IF_EQUAL, LOAD_WORD
+from protocols.ip import Address
 
 log = logging.getLogger("dataplane")
 
@@ -23,6 +28,7 @@ FIRST_TABLE = 1_000_000
 
 LOOPBACK_INDEX = 1
 
+_DESTINATION = 14 + 16  # in a frame
 _LABELS = "mpls/conf/{}/input"
 # Else a socket of the global table would hear every VRF.
 _OWN_SOCKETS = {f"ipv4/{protocol}_l3mdev_accept": 0 for protocol in ("tcp", "udp", "raw")}
@@ -34,6 +40,7 @@ class VrfLinks(Links):
         self.tables: dict[str, int] = {}
         self._next_table = FIRST_TABLE
         self._names: dict[str, str] = {}  # the VRF of each device
+        self._broadcasts: dict[str, dict[int, list[Address]]] = defaultdict(dict)  # by VRF, link
         super().__init__(netlink, ledger, wake)
         self._guard_routes = GuardRoutes(netlink)
 
@@ -94,6 +101,8 @@ class VrfLinks(Links):
             self.netlink.do(links.change_link(device.ifindex, master=0))
 
     def leave_vrf(self, device: Device | None, claim: Claim) -> None:
+        if self._broadcasts.get(claim.vrf, {}).pop(claim.ifindex, None):
+            self.guard(self.vrf_device(claim.vrf))
         master = self.devices.by_index.get(device.master) if device else None
         if master and _is_our_vrf(master):
             self.netlink.do(links.change_link(claim.ifindex, master=0), ignore=GONE)
@@ -111,7 +120,17 @@ class VrfLinks(Links):
         if not _is_our_vrf(device):
             return None
         throwing = map(self.vrf_device, self.ledger.host.get(_THROWING, ()))
-        return postures.OWN_ROUTED._replace(wall=device.name not in throwing)
+        members = self._broadcasts.get(self._names.get(device.name, ""), {}).values()
+        way_out = _dropping(sorted({address for each in members for address in each}))
+        return postures.OWN_ROUTED._replace(wall=device.name not in throwing, way_out=way_out)
+
+    def apply(self, device: Device, claim: Claim, spec: LinkSpec) -> None:
+        super().apply(device, claim, spec)
+        if spec.vrf != GLOBAL:
+            held = {*spec.addresses, *self.devices.addresses(device)}
+            found = [address | 0xFFFFFFFF >> length for address, length in held if length < 31]
+            self._broadcasts[spec.vrf][device.ifindex] = found
+            self.guard(self.vrf_device(spec.vrf))
 
     def posture(self, name: str, device: Device | None) -> Posture | None:
         posture = super().posture(name, device)
@@ -182,6 +201,12 @@ class VrfLinks(Links):
     def _is_sound(self, table: int) -> bool:
         device = self.devices.by_index.get(table)
         return bool(device and device.flags & links.UP)
+
+
+def _dropping(broadcasts: list[Address]) -> Classic | None:
+    """A VRF's device routes a popped packet as the host's own, and so would broadcast it."""
+    steps = [step for each in broadcasts for step in ((JUMP_IF_EQUAL, 0, 1, each), DROP)]
+    return Classic(((LOAD_WORD, 0, 0, _DESTINATION), *steps, PASS_ON)) if steps else None
 
 
 def _is_our_vrf(device: Device) -> bool:

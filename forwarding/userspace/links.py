@@ -16,13 +16,13 @@ from dataclasses import dataclass, field, replace
 from forwarding.host import postures
 from forwarding.host.ledger import Ledger
 from forwarding.host.postures import Posture
+from forwarding.host.sysctl import ARP_IGNORE, PROXY_ARP, Sysctls
 from forwarding.links import ADDED, GONE, Claim, Links
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.links import Device
 from forwarding.netlink.tc import Redirect
 from forwarding.plane import GLOBAL, InterfaceAddress, Link, LinkSpec, PlaneError
-from forwarding.sysctl import ARP_IGNORE, PROXY_ARP, Sysctls
 from forwarding.userspace.stack import TUN_INDEX, Stack
 
 log = logging.getLogger("dataplane")

@@ -204,12 +204,9 @@ class UserspacePlane(LinuxPlane):
 
     async def audit_host(self) -> list[str]:
         found: list[str] = []
-        for vrf, fib in self.fibs.items():
-            ways, _ = self._divide(vrf, fib.installed)
-            if vrf == GLOBAL:
-                found += self.audit_global_routes(ways)
-            else:
-                found += audit.routes_differ(vrf, ways, audit.our_routes(self.stacks[vrf].netlink))
+        for vrf in list(self.fibs):
+            if vrf in self.fibs:  # it may have gone while the forwarder answered
+                found += await self._audit_routes(vrf)
         if self.stacks[GLOBAL].has_tun and not self._tun_is_sound():
             found.append(f"the device {TUN_NAME} is missing or altered")
         labels, next_hops = dict(await self._ask("labels")), dict(await self._ask("next hops"))
@@ -221,6 +218,16 @@ class UserspacePlane(LinuxPlane):
                 "the forwarder's label table", self.actions(self.tib), labels
             )
         return found
+
+    async def _audit_routes(self, vrf: str) -> list[str]:
+        ways, actions = self._divide(vrf, self.fibs[vrf].installed)
+        if vrf == GLOBAL:
+            found = list(self.audit_global_routes(ways))
+        else:
+            found = list(audit.routes_differ(vrf, ways, audit.our_routes(self.stacks[vrf].netlink)))
+        wanted = {prefix: action for prefix, action in actions.items() if action is not None}
+        held = dict(await self._ask(f"routes {self.table_ids[vrf]}"))
+        return [*found, *audit.differences(f"the forwarder's table {vrf or 'main'}", wanted, held)]
 
     async def label_traffic(self) -> Mapping[Label, Traffic]:
         rows = await self._ask("traffic")

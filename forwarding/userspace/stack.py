@@ -8,11 +8,11 @@ import struct
 from contextlib import AbstractContextManager
 
 from forwarding.host.postures import OWN_ROUTED
+from forwarding.host.sysctl import ARP_IGNORE, DISABLE_IPV6, PROXY_ARP, ROUTER, ROUTER_LINK, Sysctls
 from forwarding.namespace import Namespace
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.wire import PROTOCOL
-from forwarding.sysctl import ARP_IGNORE, DISABLE_IPV6, PROXY_ARP, ROUTER, ROUTER_LINK, Sysctls
 
 TUN_NAME = "tagswitch"
 TUN_INDEX = 0x3FFFFFFF  # fixed, and far from the devices' own, which a VRF's links keep

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import click
 
+from forwarding.host.sysctl import ROUTER, Sysctls
 from forwarding.namespace import Namespace
 from forwarding.plane import PlaneError
 from forwarding.select import PLANES, check_privileges, create_plane
-from forwarding.sysctl import ROUTER, Sysctls
 from router_core.service.notify import systemd_runs
 from router_core.service.units import UNITS
 from router_core.tcp import sign

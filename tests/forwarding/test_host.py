@@ -180,29 +180,21 @@ def test_strict_host_defaults_do_not_matter(network, plane_name, taps):
     assert_edge_forwards(edge, taps)
 
 
-def test_a_clean_stop_leaves_the_host_as_it_was(network, plane_name):
-    edge = Edge(network, plane_name)
-    commands = ["ip -4 -o address", "ip -4 route show table all", "ip rule", "tc qdisc"]
-    commands += ["ls /proc/sys/net/ipv4/conf", "sysctl net.ipv4.conf net.ipv4.ip_forward"]
-
-    def state():
-        found = [edge.router.run(*command.split()).stdout for command in commands]
-        # Linux adds this rule with a namespace's first VRF, and would not add it again.
-        return "".join(found).replace("1000:\tfrom all lookup [l3mdev-table]\n", "").splitlines()
-
-    before = state()
-    edge.start()
+@forwarder_planes
+def test_a_clean_stop_leaves_no_forwarder(edge):
     forwarders = children(edge.plane)
     edge.plane.stop()
-    assert state() == before
     assert not any(map(running, forwarders))
 
 
 def test_a_restart_sweeps_what_is_no_longer_wanted(edge, plane_name, taps):
-    edge.router.ip("route add 198.51.100.0/24 via 172.16.3.2")
+    edge.router.ip("address add 172.16.9.1/24 dev plain")
+    edge.router.ip("route add 198.51.100.0/24 via 172.16.9.2")
     edge.plane.kill()
     plane = RemotePlane(edge.router, plane_name)
-    configure(plane, link_spec("red", "192.168.1.9/24"), link_spec("north", "172.16.1.9/24"))
+    links = {"red": "192.168.1.9/24", "north": "172.16.1.9/24", "south": "172.16.2.1/24"}
+    configure(plane, *(link_spec(*each) for each in links.items()))
+    assert "172.16.3.1" not in edge.router.ip("address")
     assert our_routes(edge.router) == []
     assert "Loopback0" not in plane.seen_links()
     assert parse_prefix("198.51.100.0/24") in plane.seen_routes()

@@ -102,6 +102,12 @@ def test_a_customer_with_mpls_may_use_only_the_labels_granted_to_it(network, tap
     assert watch.reached() == []
 
 
+def test_a_directed_broadcast_is_not_forwarded(watch):
+    watch.send("north", "192.168.3.255", [21], source="10.2.0.1")
+    watch.send("red", "192.168.3.255")
+    assert watch.reached() == []
+
+
 def test_a_frame_for_another_router_is_not_switched(watch):
     for to in "02:00:00:00:00:99", "ff:ff:ff:ff:ff:ff":
         watch.send("north", "10.1.0.1", [30], to=to)

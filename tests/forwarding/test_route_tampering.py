@@ -205,7 +205,8 @@ def test_the_audit_names_a_wrong_label(shared_edge):
     assert edge.plane.audit_host() == []
 
 
-@kernel_plane
 def test_the_audit_names_a_route_with_the_wrong_vpn_label(edge):
     edge.plane.write_routes("RED", routes({"10.2.0.0/16": Forward(edge.core, 600)}))
-    assert edge.plane.audit_host() == ["the kernel's table RED has the wrong entry for 10.2.0.0/16"]
+    holder = "kernel" if edge.plane_name == "kernel" else "forwarder"
+    complaint = f"the {holder}'s table RED has the wrong entry for 10.2.0.0/16"
+    assert complaint in edge.plane.audit_host()
