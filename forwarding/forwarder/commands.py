@@ -17,7 +17,7 @@ from forwarding.forwarder.outbox import Outbox
 from forwarding.forwarder.ports import Labelled, Port, packet_socket
 from forwarding.forwarder.switch import Switch
 from forwarding.forwarder.tables import Table
-from protocols.ip import Address, Prefix
+from protocols.ip import Address, Prefix, prefix_address
 from protocols.mpls.labels import Label
 
 _MESSAGES_A_TURN = 64
@@ -132,8 +132,9 @@ class Commands:
             rows = list(self._switch.labels.items())
         elif question == "next hops":
             rows = list(self._switch.next_hops.items())
-        elif question.startswith("routes "):
-            rows = list(self._switch.tables[int(question.split()[1])].routes.items())
+        elif question.startswith("routes:"):
+            routes = self._switch.tables[int(question.partition(":")[2])].routes.items()
+            rows = [(prefix_address(prefix), prefix[0], action) for prefix, action in routes]
         elif question == "drops":
             for port in self._switch.ports.values():
                 if port.labelled:

@@ -1,8 +1,7 @@
 """What the daemon and the forwarder say to each other.
 
-A message is one marshalled tuple. The daemon's names a method of `Commands` and gives its
-arguments. The forwarder's is ("resolve", (device, address)), or ("rows", [...]) in answer to a
-question, where no rows mark the end.
+The daemon's message is one marshalled tuple, which names a method of `Commands` and gives its
+arguments. replies.py has the forwarder's.
 """
 
 from typing import NamedTuple

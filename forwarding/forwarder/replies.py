@@ -32,6 +32,7 @@ _FIELDS = {
 _ROW = {
     "traffic": (_LABEL, _NUMBER, _NUMBER),
     "labels": (_LABEL, _ACTION),
+    "routes": (_WORD, range(33), _ACTION),
     "next hops": (_NUMBER, [list, (_WORD, _WORD, [tuple, _LABEL])]),
     "drops": (re.compile(r"\w{1,40}", re.ASCII), _NUMBER),
 }
@@ -63,7 +64,7 @@ def decode(data: bytes, question: str | None) -> tuple[str, Any]:
         raise ValueError("a message that cannot be read") from None
     match message:
         case ["rows", rows] if question is not None:
-            return "rows", _checked(rows, [list, _ROW.get(question)])
+            return "rows", _checked(rows, [list, _ROW.get(question.partition(":")[0])])
         case [str(kind), *fields] if kind in _FIELDS:
             return kind, _checked(fields, _FIELDS[kind])
     raise ValueError("a message that was not expected")

@@ -102,7 +102,6 @@ class Guards:
 
     def give_back(self) -> None:
         """A closed link keeps the settings that shut it, and nothing else."""
-        self._sysctls.follow_ip_forward()
         for ifindex in self._ledger.devices():
             if device := self._devices.by_index.get(ifindex):
                 kept = SHUT_SETTINGS if self.was_closed(device) else {}

@@ -125,6 +125,8 @@ class Sysctls:
         self._write(name, value)
 
     def _restore(self, page: Page, key: str, name: str, written: int | None) -> None:
+        if key == FORWARDING:
+            self.follow_ip_forward()
         if written in (None, self.read(name)):
             self._write(name, page[key])
         page.drop(key)

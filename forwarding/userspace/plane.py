@@ -35,7 +35,7 @@ from forwarding.userspace.links import TwinLinks, make_twin
 from forwarding.userspace.neighbours import Key, Neighbours
 from forwarding.userspace.process import ForwarderProcess
 from forwarding.userspace.stack import TUN_INDEX, TUN_MTU, TUN_NAME, Stack
-from protocols.ip import Address, Prefix
+from protocols.ip import Address, Prefix, make_prefix
 from protocols.mpls.labels import Label
 
 log = logging.getLogger("dataplane")
@@ -226,7 +226,8 @@ class UserspacePlane(LinuxPlane):
         else:
             found = list(audit.routes_differ(vrf, ways, audit.our_routes(self.stacks[vrf].netlink)))
         wanted = {prefix: action for prefix, action in actions.items() if action is not None}
-        held = dict(await self._ask(f"routes {self.table_ids[vrf]}"))
+        rows = await self._ask(f"routes:{self.table_ids[vrf]}")
+        held = {make_prefix(address, length): action for address, length, action in rows}
         return [*found, *audit.differences(f"the forwarder's table {vrf or 'main'}", wanted, held)]
 
     async def label_traffic(self) -> Mapping[Label, Traffic]:

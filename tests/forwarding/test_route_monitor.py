@@ -52,11 +52,11 @@ def test_only_a_loss_that_can_take_a_route_along_has_them_read_again(router, mon
         for command in "link set eth0 mtu 1400", "address flush dev eth1", "link delete eth1":
             router.ip(command)
         router.ip("route add blackhole 10.6.0.0/16")
-        await until(lambda: monitor.best(parse_prefix("10.6.0.0/16")))
+        await until(lambda: monitor.foreign(parse_prefix("10.6.0.0/16")))
         assert len(readings) == 1
-        assert monitor.best(PREFIX)
+        assert monitor.foreign(PREFIX)
         router.ip(loss)
-        await until(lambda: not monitor.best(PREFIX))
+        await until(lambda: not monitor.foreign(PREFIX))
 
     watch(router, scenario)
 

@@ -110,6 +110,7 @@ interface red
 interface blue
  ip vrf forwarding V
  ip address 192.168.2.1 255.255.255.0
+ip route 192.0.2.0 255.255.255.0 198.51.100.2
 ip route vrf V 10.1.0.0 255.255.0.0 192.168.1.2
 ip route vrf V 10.2.0.0 255.255.0.0 192.168.2.2
 router bgp 1
