@@ -508,7 +508,7 @@ class LinuxPlane(DataPlane):
     def _could_stand(self, route: Route) -> bool:
         """The kernel itself deletes a route whose link or source address has gone."""
         devices = self.links.devices
-        held = (own for each in devices.by_index.values() for own, _ in devices.addresses(each))
+        held = {own for each in devices.by_index.values() for own, _ in devices.addresses(each)}
         return self.are_up(route.paths) and (not route.source or route.source in held)
 
     def _caught_up(self, marked: list[Route]) -> None:

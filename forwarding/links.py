@@ -244,13 +244,15 @@ class Links(ABC):
         self.devices.close()
 
     def _named_posture(self, device: Device | None, spec: LinkSpec) -> Posture:
-        addressed = spec.addresses or (device and self.devices.addresses(device))
+        addresses = device and self.devices.addresses(device)
         if spec.vrf != GLOBAL and not (device and device.flags & links.LOOPBACK):
-            shut = postures.SEALED if device and self.devices.addresses(device) else postures.SHUT
+            # A filter for a moment costs the kernel milliseconds, which a thousand new links feel.
+            known = spec.device in self.claims and self.claims[spec.device].spec
+            shut = postures.SEALED if known or addresses else postures.SHUT
             shut = postures.BROKEN if spec.device in self._complaints else shut
             if not (posture := device and self.in_vrf(device, spec.vrf)):
                 return shut
-        elif addressed or spec.loopback:
+        elif addresses or spec.addresses or spec.loopback:
             posture = postures.ROUTED
         else:
             carries_others = device and (device.master or self.devices.uppers(device))

@@ -12,9 +12,19 @@ from forwarding.host.sysctl import (
     Settings,
 )
 from forwarding.netlink.tc import Classic, Redirect
-from forwarding.sockets import JUMP_IF_EQUAL, LOAD_BYTE, LOAD_HALF, LOAD_WORD
+from forwarding.sockets import JUMP_IF_EQUAL, JUMP_IF_SET, LOAD_BYTE, LOAD_WORD
 
-_TAGGED = 0xFFFFF030  # SKF_AD_VLAN_TAG_PRESENT
+_VLAN_TAG, _ETHERTYPE = 0xFFFFF02C, 0xFFFFF000  # SKF_AD_VLAN_TAG and SKF_AD_PROTOCOL
+_SOURCE = 0xFFF00000 + 12  # from SKF_NET_OFF, since a tunnel has no Ethernet header
+_IPV4, _IPV6 = 0x0800, 0x86DD
+_DROP_IPV6 = (
+    *((LOAD_WORD, 0, 0, _VLAN_TAG), (JUMP_IF_SET, 0, 1, 0xFFF), PASS_ON),
+    *((LOAD_WORD, 0, 0, _ETHERTYPE), (JUMP_IF_EQUAL, 0, 1, _IPV6), DROP),
+)
+_DROP_SOURCE_ZERO = (
+    *((JUMP_IF_EQUAL, 1, 0, _IPV4), PASS_ON),
+    *((LOAD_BYTE, 0, 0, _SOURCE), (JUMP_IF_EQUAL, 0, 1, 0), DROP),
+)
 
 
 class Posture(NamedTuple):
@@ -35,20 +45,7 @@ SHUT_SETTINGS = {FORWARDING: 0, RP_FILTER: 1, DISABLE_IPV6: 1}
 SHUT = Posture(SHUT_SETTINGS, closed=True, wall=True)
 """IP is refused. Frames still reach the devices that are stacked on it, and our filters."""
 
-IDLE = SHUT._replace(
-    barrier=Classic(
-        (
-            (LOAD_WORD, 0, 0, _TAGGED),
-            (JUMP_IF_EQUAL, 0, 5, 0),
-            (LOAD_HALF, 0, 0, 12),
-            (JUMP_IF_EQUAL, 0, 3, 0x0800),
-            (LOAD_BYTE, 0, 0, 26),
-            (JUMP_IF_EQUAL, 0, 1, 0),
-            DROP,
-            PASS_ON,
-        )
-    )
-)
+IDLE = SHUT._replace(barrier=Classic((*_DROP_IPV6, *_DROP_SOURCE_ZERO, PASS_ON)))
 """A link with no address. The one source that Linux does not check is 0.0.0.0, as DHCP has it."""
 
 SEALED = SHUT._replace(barrier=DROP_ALL)
@@ -60,7 +57,7 @@ BROKEN = SEALED._replace(way_out=DROP_ALL)
 ROUTED = Posture(ROUTER_LINK)
 OWN_ROUTED = Posture({DISABLE_IPV6: 1, **ROUTER_LINK})
 OWN_SHUT = Posture(SHUT_SETTINGS)
-IN_KERNEL_VRF = OWN_ROUTED._replace(closed=True, wall=True)
+IN_KERNEL_VRF = OWN_ROUTED._replace(closed=True, wall=True, barrier=Classic((*_DROP_IPV6, PASS_ON)))
 
 MANAGEMENT = Posture({FORWARDING: 0})
 

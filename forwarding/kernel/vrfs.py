@@ -114,7 +114,10 @@ class VrfLinks(Links):
     def in_vrf(self, device: Device, vrf: str) -> Posture | None:
         if not self.seems_in_vrf(device, vrf) or self.guards.ipv4_rules.obstacle:
             return None
-        return postures.IN_KERNEL_VRF._replace(wall=vrf not in self.ledger.host.get(_THROWING, ()))
+        posture = postures.IN_KERNEL_VRF
+        if self.devices.uppers(device):  # their IPv6 is not ours to drop
+            posture = posture._replace(barrier=None)
+        return posture._replace(wall=vrf not in self.ledger.host.get(_THROWING, ()))
 
     def own_posture(self, device: Device) -> Posture | None:
         if not _is_our_vrf(device):

@@ -66,7 +66,9 @@ class Run:
 
     def tamper(self, kind, pe):
         self._begin(kind, f"{kind} on {pe}")
+        self.traffic.broadcasts_may_pass = kind in tampering.LET_BROADCASTS_IN
         tampering.Tampering(self, Host(self.lab, pe), self.configs[pe]).strike(kind)
+        self.traffic.broadcasts_may_pass = False
 
     def _begin(self, kind, line):
         self.struck[kind] += 1

@@ -20,6 +20,8 @@ _EVERYWHERE = (
 _WITH_FORWARDER = ("stop_forwarder",)
 _IN_KERNEL = "flush_guard_route", "leave_vrf", "delete_label", "replace_label"
 KINDS = _EVERYWHERE + _WITH_FORWARDER + _IN_KERNEL
+LET_BROADCASTS_IN = "delete_qdisc", "delete_filter", "foreign_filter", "delete_device", "leave_vrf"
+"""Until they are mended: Linux applies no rule to 255.255.255.255, so it has only one guard."""
 
 _WIREGUARD = 51820  # wg-quick's mark and table
 _EXPOSURE = 0.3  # seconds, for the customers' packets to find what is open

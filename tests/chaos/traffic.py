@@ -49,6 +49,7 @@ class MarkedTraffic(contextlib.ExitStack):
     def __init__(self, lab):
         super().__init__()
         self.counts = Counter()  # "sent" and "delivered"
+        self.broadcasts_may_pass = False  # to a host's sockets; they are counted
         self._lab = lab
         self._leaks = Counter()
         self._frames = {host: list(_frames(lab, host)) for host in HOSTS}
@@ -91,7 +92,9 @@ class MarkedTraffic(contextlib.ExitStack):
                     self._leaks[f"{mark} reached {node}"] += 1
         for node, listener in self._listeners.items():
             for mark in _marks(listener):
-                if node in EDGES:
+                if node in EDGES and self.broadcasts_may_pass and mark.endswith("255.255"):
+                    self.counts["broadcasts heard"] += 1
+                elif node in EDGES:
                     self._leaks[f"{mark} reached a socket of {node}'s host"] += 1
                 elif mark[0] == node[0] and mark[1] != node[1]:
                     self.counts["delivered"] += 1

@@ -134,7 +134,7 @@ def test_a_link_that_changes_vrf_in_a_graceful_restart_leaves_the_old_one(networ
     daemon.stop(kill=True)
     daemon.config.write_text(vpns("W"))
     daemon.start()
-    wait_until(lambda: reaches(red, "192.168.1.1"), "red in W")
+    wait_until(lambda: "192.168.1.0/24" in daemon.routes("W"), "red in W")
     with (
         Tap(core, peer=mac(pe, "core")) as from_core,
         Tap(red, peer=mac(pe, "red")) as on_red,
