@@ -10,7 +10,7 @@ import socket
 import time
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence, Set
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -19,7 +19,7 @@ from forwarding import audit
 from forwarding.audit import differences
 from forwarding.burst import Burst
 from forwarding.host.ledger import Ledger
-from forwarding.host.management import DEFAULT_TABLE, Management
+from forwarding.host.management import ASIDE_TABLE, Management
 from forwarding.links import Links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.links import Device
@@ -41,7 +41,7 @@ from forwarding.plane import (
 )
 from forwarding.slowpath import SlowPath
 from forwarding.table import Key, Table, count_next_hops
-from protocols.ip import DEFAULT_ROUTE, Address, Prefix, format_prefix
+from protocols.ip import Address, Prefix, format_prefix
 from protocols.mpls.labels import Label
 from protocols.mpls.stack import StackEntry
 
@@ -179,7 +179,7 @@ class LinuxPlane(DataPlane):
         self._worker = asyncio.create_task(self._reconcile())
         if not self.inheriting:
             await self._sweep_routes()
-            self._write_default()
+            self._write_aside()
         await self.settle()
 
     async def take_charge(self) -> None:
@@ -187,7 +187,7 @@ class LinuxPlane(DataPlane):
         await self.settle()
         self.sweep_inherited()
         await self._sweep_routes(spare_installed=True)
-        self._write_default()
+        self._write_aside()
 
     async def stop(self) -> None:
         if not (worker := self._worker):
@@ -226,6 +226,7 @@ class LinuxPlane(DataPlane):
     def add_vrf(self, vrf: str) -> None:
         if vrf not in self.fibs:
             self.create_vrf(vrf)
+            self.links.guards.put_walls_first()
             self.fibs[vrf] = self._new_fib(vrf)
             self.links.vrfs.add(vrf)
             for name in self._members(vrf):
@@ -316,16 +317,14 @@ class LinuxPlane(DataPlane):
 
     def write_ways(self, ways: Mapping[Prefix, Way | None], table: int) -> Mapping[Prefix, str]:
         """Write to a table in the router's namespace, where other programs have routes too."""
-        if table != MAIN_TABLE or DEFAULT_ROUTE not in ways:
-            return self._routes.write(ways, table)
-        self._management.own_default = ways[DEFAULT_ROUTE]
-        refused = self._management.write_default() if self._management.active else {}
-        return {**self._routes.write(self._management.for_main_table(ways), table), **refused}
+        return (
+            self._management.write(ways) if table == MAIN_TABLE else self._routes.write(ways, table)
+        )
 
     def audit_global_routes(self, ways: Mapping[Prefix, Way | None]) -> Iterator[str]:
-        tables, default = audit.our_routes(self.netlink), {DEFAULT_ROUTE: self._management.default}
+        tables, aside = audit.our_routes(self.netlink), self._management.aside()
         yield from audit.routes_differ(GLOBAL, self._management.for_main_table(ways), tables)
-        yield from audit.routes_differ(str(DEFAULT_TABLE), default, tables, DEFAULT_TABLE)
+        yield from audit.routes_differ(str(ASIDE_TABLE), aside, tables, ASIDE_TABLE)
 
     def are_up(self, paths: Sequence[Path]) -> bool:
         """If not, it was the kernel that deleted a route over them."""
@@ -425,25 +424,27 @@ class LinuxPlane(DataPlane):
         self._moved.update(
             each for each in self.next_hops if any(leg.device in mended for leg in each.legs)
         )
-        self._follow_management(mended)
+        before = self._management.claims
+        self._foreign_due |= self._management.links_changed()
+        self._follow_management(before)
         specs = self.links.specs
         if not self._slow_path and any(specs[name].mpls for name in specs.keys() & mended):
             self._slow_path = SlowPath(self, self._observer.probed)
         if self._slow_path and not self.links.due:
             self._slow_path.review()
 
-    def _follow_management(self, mended: Set[str]) -> None:
-        was_active = self._management.active
-        self._foreign_due |= self._management.links_changed(mended)
-        if self._management.active != was_active:
-            self.fibs[GLOBAL].lost.add(DEFAULT_ROUTE)
-            self.schedule(self.fibs[GLOBAL])
-        if self._management.active or was_active:
-            self._write_default()
+    def _follow_management(self, before: object) -> None:
+        """`before` is what it claimed until now."""
+        if self._management.claims != before:
+            fib = self.fibs[GLOBAL]
+            fib.lost.update(self._management.misplaced(fib.installed))
+            self.schedule(fib)
+        if self._management.active or self._management.claims != before:
+            self._write_aside()
 
-    def _write_default(self) -> None:
+    def _write_aside(self) -> None:
         if not self.inheriting:
-            self._management.write_default()
+            self._management.write_aside()
 
     def _report_link(self, name: str) -> None:
         old, link = self.reported.pop(name, None), self.links.describe(name)
@@ -482,8 +483,8 @@ class LinuxPlane(DataPlane):
 
     def _wrote(self, route: Route) -> bool:
         """One at another metric is an earlier version's or a stray, and could hide ours."""
-        if route.table == DEFAULT_TABLE:
-            return route.prefix == DEFAULT_ROUTE and bool(self._management.default)
+        if route.table == ASIDE_TABLE:
+            return route.prefix in self._management.aside()
         vrf = self.vrf_of_table(route.table)
         return vrf in self.fibs and route.prefix in self.fibs[vrf].installed and route.in_our_place
 
@@ -494,8 +495,8 @@ class LinuxPlane(DataPlane):
         stray = added and route.protocol == PROTOCOL and not wrote
         if stray:
             delete_routes(self.netlink, [route])
-        if route.table == DEFAULT_TABLE:
-            self._write_default()
+        if route.table == ASIDE_TABLE:
+            self._write_aside()
         if vrf in self.fibs and (stray or route.in_our_place):
             # Also after a stray: had it gone already, a metric of 0 would have matched ours.
             self.fibs[vrf].lost.add(route.prefix)
@@ -525,9 +526,9 @@ class LinuxPlane(DataPlane):
     def _report_foreign(self) -> None:
         if due := self._foreign_due:
             self._foreign_due = set()
+            before = self._management.claims
             self._management.foreign_changed(due)
-            if DEFAULT_ROUTE in due and self._management.active:
-                self._write_default()
+            self._follow_management(before)
             self._observer.kernel_routes_changed({each: self._foreign(each) for each in due})
 
     def _foreign(self, prefix: Prefix) -> KernelRoute | None:

@@ -18,6 +18,7 @@ from forwarding.netlink.links import Device
 from forwarding.netlink.monitor import DeviceMonitor
 from forwarding.netlink.tc import Redirect
 from forwarding.plane import GLOBAL, InterfaceAddress, Link, LinkSpec, PlaneError
+from protocols.ip import Address
 
 log = logging.getLogger("dataplane")
 
@@ -25,6 +26,7 @@ GONE = (errno.ENODEV, errno.EADDRNOTAVAIL)
 
 # A device's notes in the ledger: its table, the addresses that we gave it, and how it was before.
 TABLE, ADDED, WAS_UP, OWN_MTU = "table", "added", "up", "mtu"
+_LEFT_WITH = "left with"  # the addresses of a customer's link that has been let go
 
 
 @dataclass(slots=True)
@@ -35,6 +37,7 @@ class Claim:
     notes: Page
     spec: LinkSpec | None = None  # as last applied
     vrf: str = GLOBAL  # that this daemon has put it in
+    lost: bool = False  # the device has gone, though one with its index may have come since
 
     def addresses(self, key: str) -> list[InterfaceAddress]:
         return [InterfaceAddress(*each) for each in self.notes.get(key, ())]
@@ -64,7 +67,7 @@ class Links(ABC):
         self.devices = DeviceMonitor(netlink, self.touch)
         self.guards = Guards(netlink, ledger, self.sysctls, self.devices)
         self.guards.rules_changed = self._touch_customers
-        self.devices.gone = self.guards.forget
+        self.devices.gone = self._gone
         self.filters = self.guards.filters
 
     @abstractmethod
@@ -171,6 +174,19 @@ class Links(ABC):
     def management_links(self) -> list[str]:
         return list(self._management)
 
+    def host_addresses(self) -> list[Address]:
+        """All in the global table but those of the router's links."""
+        devices = self.devices.by_name.items()
+        own = (
+            each for name, each in devices if name not in self.claims or each.flags & links.LOOPBACK
+        )
+        return [
+            x.address
+            for device in own
+            for x, ours in self.devices.addresses(device).items()
+            if not ours
+        ]
+
     def touch(self, name: str) -> None:
         self.due[name] = None
         self._wake()
@@ -196,7 +212,7 @@ class Links(ABC):
         self.devices.catch_up()
         device = self.devices.by_name.get(name)
         posture = posture or self.posture(name, device)
-        if device and (lower := self.devices.by_index.get(device.lower)):
+        for lower in self.devices.lowers(device) if device else ():
             self.guard(lower.name)
         if posture:
             self.guards.hold(name, device, posture)
@@ -255,7 +271,7 @@ class Links(ABC):
         elif addresses or spec.addresses or spec.loopback:
             posture = postures.ROUTED
         else:
-            carries_others = device and (device.master or self.devices.uppers(device))
+            carries_others = device and self.devices.uppers(device)
             return postures.SHUT if carries_others else postures.IDLE
         return posture.adding(self.settings(device, spec)) if device else posture
 
@@ -268,10 +284,12 @@ class Links(ABC):
     def _unnamed_posture(self, device: Device) -> Posture:
         if device.flags & links.LOOPBACK:
             return postures.UNTOUCHED
-        addressed, trunk = bool(self.devices.addresses(device)), self._is_trunk(device)
-        reused = addressed and (trunk or device.flags & links.UP)
+        addressed, trunk = self.devices.addresses(device), self._is_trunk(device)
+        left_with = self.ledger.page(device.ifindex).get(_LEFT_WITH, ())
+        renumbered = any(list(each) not in left_with for each in addressed)
+        reused = renumbered and (trunk or device.flags & links.UP)
         if (trunk or self.guards.was_closed(device)) and not reused:
-            return postures.SHUT
+            return postures.SEALED if addressed else postures.SHUT
         posture = postures.UNNAMED if addressed and not trunk else postures.UNTOUCHED
         return posture.adding(self._own_ways(device))
 
@@ -291,6 +309,11 @@ class Links(ABC):
                 return True
         return False
 
+    def _gone(self, device: Device) -> None:
+        self.guards.forget(device.ifindex)
+        for claim in self.claims.values():
+            claim.lost = claim.lost or claim.ifindex == device.ifindex
+
     def _touch_customers(self) -> None:
         for name in [name for name, spec in self.specs.items() if spec.vrf != GLOBAL]:
             self.touch(name)
@@ -307,7 +330,7 @@ class Links(ABC):
         spec, device = self.specs.get(name), self.devices.by_name.get(name)
         spec = None if spec and spec.management else spec  # it is guarded, but never taken
         claim = self.claims.get(name)
-        same = claim and device and device.ifindex == claim.ifindex
+        same = claim and device and device.ifindex == claim.ifindex and not claim.lost
         if claim and not (same and (spec or self._is_awaited(name, claim))):
             self._release(self.claims.pop(name))
         if spec is None:
@@ -350,6 +373,7 @@ class Links(ABC):
     def _claim(self, device: Device) -> Claim:
         claim = self.claims[device.name] = Claim(device.ifindex, self.ledger.page(device.ifindex))
         claim.notes.keep(WAS_UP, bool(device.flags & links.UP))
+        claim.notes.drop(_LEFT_WITH)
         return claim
 
     def _move(self, device: Device, claim: Claim, spec: LinkSpec) -> None:
@@ -390,25 +414,34 @@ class Links(ABC):
             self.netlink.do(links.change_link(device.ifindex, mtu=spec.mtu))
 
     def _release(self, claim: Claim) -> None:
-        if not (device := self.devices.by_index.get(claim.ifindex)):
+        if claim.lost or not (device := self.devices.by_index.get(claim.ifindex)):
             if claim.vrf != GLOBAL:
                 self.leave_vrf(None, claim)
             return
         customer = claim.notes.get(TABLE, GLOBAL) != GLOBAL
         # Down, a customer's link is shut whatever the host does later. But others may ride on it.
         carries_others = any(not self.guards.was_closed(x) for x in self.devices.uppers(device))
-        up = claim.notes.get(WAS_UP, True) and (carries_others or not customer)
+        in_use = device.name in self._management or not all(self.devices.addresses(device).values())
+        up = (
+            carries_others
+            if customer
+            else claim.notes.get(WAS_UP, True) or in_use or carries_others
+        )
         if not up:
             self.netlink.do(links.change_link(device.ifindex, off=links.UP))
         if customer:
             self.guard(device.name, postures.SEALED if up else postures.SHUT)
         if TABLE in claim.notes:
             self._evict(device, claim)
+        if customer and not up:
+            claim.note_addresses(_LEFT_WITH, self.devices.addresses(device))
+        for address in list(self.devices.addresses(device)) if customer and up else ():
+            self.netlink.do(links.delete_address(device.ifindex, address), ignore=GONE)
         if device.ours:
             self.netlink.do(links.delete_link(device.ifindex), ignore=GONE)
             return
         self._restore_mtu(device, claim)
-        if up and (not claim.spec or claim.spec.shutdown) and WAS_UP in claim.notes:
+        if up and (not claim.spec or claim.spec.shutdown) and claim.notes.get(WAS_UP):
             self.netlink.do(links.change_link(device.ifindex, on=links.UP))
         claim.notes.drop(TABLE, ADDED, WAS_UP)
 

@@ -211,7 +211,10 @@ class Filters:
             page.drop(_OUR_QDISC)
 
     def _read(self, ifindex: int, hook: int) -> list[Held]:
-        return list(tc.read_filters(self._netlink, ifindex, hook))
+        held = list(tc.read_filters(self._netlink, ifindex, hook))
+        # A qdisc with one hook answers for both.
+        alike = hook == EGRESS and held and held == self._read(ifindex, INGRESS)
+        return [] if alike and not tc.hooked_devices(self._netlink).get(ifindex) else held
 
 
 def _in(slot: Slot, held: list[Held]) -> list[Held]:

@@ -81,6 +81,10 @@ class Guards:
         if unannounced:
             self._soon(_PATROL)
 
+    def put_walls_first(self) -> None:
+        for family in self._rules:
+            family.put_walls_first()
+
     def make_router(self) -> None:
         self._sysctls.set_all(ROUTER)
         self.hold_host({RP_FILTER.format("all"): 0})

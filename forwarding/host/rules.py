@@ -2,7 +2,7 @@
 
     0    lookup l3mdev       with VRF devices: a VRF's packets ask its table first
     998  iif DEV blackhole   a wall for each link that is not in the global table
-    999  lookup local        with VRF devices: at 0 it would put the host's addresses in each VRF
+    999  lookup local        with VRFs: at 0 it would let customers reach the host's addresses
 
 Linux puts a rule with no priority just behind the first, so that one stays at 0 and the rest move.
 """
@@ -16,7 +16,7 @@ from collections.abc import Collection, Iterator
 from forwarding.host.ledger import Page
 from forwarding.netlink import rules
 from forwarding.netlink.channel import Netlink
-from forwarding.netlink.rules import BLACKHOLE, KERNEL, LOCAL_TABLE, Rule
+from forwarding.netlink.rules import BLACKHOLE, KERNEL, LOCAL_TABLE, NOTHING, Rule
 from forwarding.netlink.wire import PROTOCOL
 
 log = logging.getLogger("dataplane")
@@ -48,6 +48,8 @@ class PolicyRules:
         self._vrfs_first = _VRFS_FIRST in held or any(map(_is_old_local, held))
         if any(map(_is_old_local, held)):
             self._notes.put(self._moved_local, True)
+        self._walls_first = self._vrfs_first or self._moved_local in self._notes
+        self._last = {x for x in held if x.priority > _LINUX_VRFS.priority and self._is_ours(x)}
         self._apply()
 
     @property
@@ -60,9 +62,15 @@ class PolicyRules:
             (self._walls.add if wanted else self._walls.remove)(device)
             (self._add if wanted else self._delete)(self._wall(device))
 
+    def put_walls_first(self) -> None:
+        """Ahead of the host's own addresses too."""
+        if not self._walls_first:
+            self._walls_first = True
+            self._apply()
+
     def put_vrfs_first(self) -> None:
         if not self._vrfs_first:
-            self._vrfs_first = True
+            self._vrfs_first = self._walls_first = True
             self._apply()
 
     def put_last(self, wanted: Collection[Rule]) -> None:
@@ -91,7 +99,8 @@ class PolicyRules:
     def give_back(self) -> None:
         if self._moved_local in self._notes and _LINUX_LOCAL not in self._read():
             self._netlink.do(rules.add(self._family, _LINUX_LOCAL))
-        self._walls, self._vrfs_first, self._last = set(), False, ()
+        self._walls, self._last = set(), ()
+        self._vrfs_first = self._walls_first = False
         self._apply()
         self._notes.drop(self._moved_local)
 
@@ -100,17 +109,20 @@ class PolicyRules:
         if not self._supported:
             return
         held = self._read()
-        if self._vrfs_first and _LINUX_LOCAL in held:
+        # Behind another program's rule at 0, it could cut the host off.
+        first = [each for each in held if not each.priority and not self._is_ours(each)]
+        moves_local = self._walls_first and first == [_LINUX_LOCAL]
+        if moves_local:
             self._notes.put(self._moved_local, True)
         stale = [rule for rule in held if self._is_ours(rule)]
         self._local_priority = self._place(held)
         self._ours = wanted = self._wanted(held)
         for rule in sorted(wanted.difference(held), key=_order):
             self._add(rule)
-        for rule in stale:
+        for rule in sorted(stale, key=_order, reverse=True):
             if rule not in wanted:
                 self._delete(rule)
-        if self._vrfs_first and _LINUX_LOCAL in held:
+        if moves_local:
             # With no room behind 0, the one that we want is its twin: the first of them goes.
             if _LINUX_LOCAL in wanted:
                 self._netlink.do(rules.add(self._family, _LINUX_LOCAL))
@@ -122,7 +134,7 @@ class PolicyRules:
         wanted = {*self._last, *(self._wall(name, place) for name in self.walled)}
         if self._vrfs_first:
             wanted.add(_VRFS_FIRST)
-        if self._vrfs_first and self._moved_local in self._notes:
+        if self._walls_first and self._moved_local in self._notes:
             wanted.add(_LINUX_LOCAL._replace(priority=place))
         return wanted
 
@@ -137,7 +149,7 @@ class PolicyRules:
 
     def _obstacle(self, held: list[Rule]) -> Rule | None:
         ahead = held[: held.index(_VRFS_FIRST)] if _VRFS_FIRST in held else []
-        return next((rule for rule in ahead if not _is_wall(rule)), None)
+        return next((rule for rule in reversed(ahead) if not _is_wall(rule)), None)
 
     def _is_ours(self, rule: Rule) -> bool:
         known = rule == _VRFS_FIRST or _is_wall(rule) or _is_old_local(rule)
@@ -175,5 +187,6 @@ def _is_old_local(rule: Rule) -> bool:
     return rule.table == LOCAL_TABLE and rule.protocol == PROTOCOL
 
 
-def _order(rule: Rule) -> tuple[int, bool, bool]:
-    return rule.priority, rule != _VRFS_FIRST, not _is_wall(rule)
+def _order(rule: Rule) -> tuple[bool, int, bool, bool]:
+    """A place to go to is there before the rule that goes to it."""
+    return rule.action != NOTHING, rule.priority, rule != _VRFS_FIRST, not _is_wall(rule)

@@ -40,12 +40,15 @@ class VrfLinks(Links):
         self.tables: dict[str, int] = {}
         self._next_table = FIRST_TABLE
         self._names: dict[str, str] = {}  # the VRF of each device
+        self._devices: dict[str, str] = {}  # and the reverse
         self._broadcasts: dict[str, dict[int, list[Address]]] = defaultdict(dict)  # by VRF, link
         super().__init__(netlink, ledger, wake)
         self._guard_routes = GuardRoutes(netlink)
 
     def vrf_device(self, vrf: str) -> str:
         """The VRF's own name, where Linux takes it and no other device has it."""
+        if vrf in self._devices:
+            return self._devices[vrf]
         other = self.devices.by_name.get(vrf)
         if re.fullmatch(r"[\w.+-]{1,15}", vrf) and (not other or _is_our_vrf(other)):
             return vrf
@@ -62,12 +65,12 @@ class VrfLinks(Links):
             while (table := self._next_table) in self.devices.by_index:
                 self._next_table += 1
             self._next_table += 1
-        self.tables[vrf], self._names[name] = table, vrf
+        self.tables[vrf], self._names[name], self._devices[vrf] = table, vrf, name
         self._raise_vrf(name, table)
 
     def destroy_vrf(self, vrf: str) -> None:
         table = self.tables.pop(vrf)
-        self._names = {name: each for name, each in self._names.items() if each != vrf}
+        del self._names[self._devices.pop(vrf)]
         self.netlink.write([links.delete_link(table)])
         self._guard_routes.remove(table)
         self.let_through(vrf, False)
@@ -108,6 +111,8 @@ class VrfLinks(Links):
             self.netlink.do(links.change_link(claim.ifindex, master=0), ignore=GONE)
 
     def seems_in_vrf(self, device: Device, vrf: str) -> bool:
+        if vrf in self.tables:
+            return device.master == self.tables[vrf]
         master = self.devices.by_index.get(device.master)
         return bool(master and _is_our_vrf(master) and master.name == self.vrf_device(vrf))
 
@@ -146,10 +151,10 @@ class VrfLinks(Links):
         return {**super().settings(device, spec), _LABELS: int(spec.mpls and spec.vrf == GLOBAL)}
 
     def mend(self, name: str) -> None:
-        if name in self._names and not self._is_sound(table := self.tables[self._names[name]]):
+        if name in self._names and not self._is_sound(name):
             log.warning("mending: the device %s was deleted or altered", name)
             try:
-                self._raise_vrf(name, table)
+                self._raise_vrf(name, self.tables[self._names[name]])
             except OSError as error:
                 log.error("cannot make %s again: %s", name, error.strerror)
         super().mend(name)
@@ -157,8 +162,8 @@ class VrfLinks(Links):
     def faults(self) -> Iterator[str]:
         yield from super().faults()
         yield from self._guard_routes.faults()
-        for name, vrf in self._names.items():
-            if not self._is_sound(self.tables[vrf]):
+        for name in self._names:
+            if not self._is_sound(name):
                 yield f"the device {name} is missing or altered"
 
     def describe(self, name: str) -> Link | None:
@@ -197,13 +202,16 @@ class VrfLinks(Links):
         self._guard_routes.add(table)
         if table not in self.devices.by_index:
             self.netlink.do(links.create_link(name, "vrf", {"IFLA_VRF_TABLE": table}, table))
+        elif self.devices.by_index[table].name != name:
+            renaming = links.change_link(table, ifname=name)
+            self.netlink.do(links.change_link(table, off=links.UP), renaming)
         self.guard(name)
         self.netlink.do(links.change_link(table, on=links.UP))
         self.devices.catch_up()
 
-    def _is_sound(self, table: int) -> bool:
-        device = self.devices.by_index.get(table)
-        return bool(device and device.flags & links.UP)
+    def _is_sound(self, name: str) -> bool:
+        device = self.devices.by_index.get(self.tables[self._names[name]])
+        return bool(device and device.name == name and device.flags & links.UP)
 
 
 def _dropping(broadcasts: list[Address]) -> Classic | None:

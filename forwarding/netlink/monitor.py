@@ -11,6 +11,7 @@ from forwarding.plane import InterfaceAddress
 
 log = logging.getLogger("netlink")
 
+_WITH_PORTS = "bridge", "bond", "team"
 _GROUPS = 1, 5, 9  # links, and their IPv4 and IPv6 addresses
 
 
@@ -23,8 +24,8 @@ class DeviceMonitor:
         self._addresses: dict[int, dict[InterfaceAddress, bool]] = {}
         self._ipv6_addresses: dict[int, set[str]] = {}
         self._uppers: dict[int, set[int]] = {}
-        self.gone: Callable[[int], None] = lambda ifindex: None
-        """Told the index of each device that has been deleted."""
+        self.gone: Callable[[Device], None] = lambda device: None
+        """Told of each device that has been deleted."""
         self._netlink = netlink
         self._changed = changed
         self._subscription = Subscription(_GROUPS, self._notified, self._lost)
@@ -42,7 +43,15 @@ class DeviceMonitor:
         return self._ipv6_addresses.get(device.ifindex, set())
 
     def uppers(self, device: Device) -> list[Device]:
-        return [self.by_index[each] for each in self._uppers.get(device.ifindex, ())]
+        """The devices that get frames from it: its VLANs and the like, and its bridge or bond."""
+        stacked = [self.by_index[each] for each in self._uppers.get(device.ifindex, ())]
+        master = self.by_index.get(device.master)
+        return [*stacked, master] if master and master.kind != "vrf" else stacked
+
+    def lowers(self, device: Device) -> list[Device]:
+        if device.kind in _WITH_PORTS and not device.ours:
+            return [each for each in self.by_index.values() if each.master == device.ifindex]
+        return [self.by_index[device.lower]] if device.lower in self.by_index else []
 
     def catch_up(self) -> None:
         """Take in what the last requests did."""
@@ -64,7 +73,7 @@ class DeviceMonitor:
             self._notified(links.NEW_ADDRESS, 0, body)
         for device in before:
             if device.ifindex not in self.by_index:
-                self.gone(device.ifindex)
+                self.gone(device)
 
     def _notified(self, kind: int, _flags: int, body: bytes) -> None:
         if kind not in (links.NEW_ADDRESS, links.DELETE_ADDRESS):
@@ -92,7 +101,7 @@ class DeviceMonitor:
         else:
             for by_device in self._addresses, self._ipv6_addresses, self._uppers:
                 by_device.pop(device.ifindex, None)
-            self.gone(device.ifindex)
+            self.gone(device)
 
     def _forget(self, device: Device) -> None:
         del self.by_index[device.ifindex]

@@ -3,15 +3,18 @@
 import socket
 from typing import NamedTuple
 
-from pyroute2.netlink.rtnl.fibmsg import FR_ACT_BLACKHOLE, FR_ACT_TO_TBL, FR_ACT_UNREACHABLE, fibmsg
+from pyroute2.netlink.rtnl import fibmsg as codes
+from pyroute2.netlink.rtnl.fibmsg import fibmsg
 
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.wire import CREATE, Request, decode, encode
 
 GROUPS = {socket.AF_INET: 8, socket.AF_INET6: 19}
-LOOK_UP: int = FR_ACT_TO_TBL
-BLACKHOLE: int = FR_ACT_BLACKHOLE
-UNREACHABLE: int = FR_ACT_UNREACHABLE
+LOOK_UP: int = codes.FR_ACT_TO_TBL
+GO_TO: int = codes.FR_ACT_GOTO
+NOTHING: int = codes.FR_ACT_NOP
+BLACKHOLE: int = codes.FR_ACT_BLACKHOLE
+UNREACHABLE: int = codes.FR_ACT_UNREACHABLE
 LOCAL_TABLE = 255
 KERNEL = 2
 """The protocol of our rules: systemd-networkd deletes all others that it did not make."""
@@ -25,6 +28,7 @@ _ATTRIBUTES = {
     "protocol": "FRA_PROTOCOL",
     "arriving_on": "FRA_IIFNAME",
     "by_vrf": "FRA_L3MDEV",
+    "target": "FRA_GOTO",
     "mark": "FRA_FWMARK",
     "longer_than": "FRA_SUPPRESS_PREFIXLEN",
 }
@@ -43,6 +47,7 @@ class Rule(NamedTuple):
     longer_than: int | None = None  # a route with no longer a prefix does not count
     source: str | None = None  # "10.0.0.0/8"
     destination: str | None = None
+    target: int | None = None  # the priority to go to
     inverted: bool = False
     unusual: bool = False  # it has conditions besides these, and so is not ours
 
@@ -57,7 +62,8 @@ class Rule(NamedTuple):
         table = "l3mdev" if self.by_vrf else "local" if self.table == LOCAL_TABLE else self.table
         words = [f"{self.priority}:", *["not"] * self.inverted]
         words += [f"{word} {value}" for word, value in selectors.items() if value is not None]
-        actions = {BLACKHOLE: "blackhole", UNREACHABLE: "unreachable"}
+        actions = {BLACKHOLE: "blackhole", UNREACHABLE: "unreachable", NOTHING: "nop"}
+        actions[GO_TO] = f"goto {self.target}"
         return " ".join([*words, actions.get(self.action, f"lookup {table}")])
 
 

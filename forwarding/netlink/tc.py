@@ -102,9 +102,14 @@ def delete_hooks(ifindex: int) -> Request:
     return _DELETE_QDISC, 0, _hooks(ifindex)
 
 
-def hooked_devices(netlink: Netlink) -> list[int]:
-    qdiscs = map(_MESSAGE.unpack_from, netlink.dump(_GET_QDISC, encode(tcmsg, {})))
-    return [ifindex for ifindex, _, parent, _ in qdiscs if parent == _HOOKS]
+def hooked_devices(netlink: Netlink) -> dict[int, bool]:
+    """Each with whether it has an egress hook, which the older `ingress` qdisc lacks."""
+    found = {}
+    for body in netlink.dump(_GET_QDISC, encode(tcmsg, {})):
+        ifindex, _, parent, _ = _MESSAGE.unpack_from(body)
+        if parent == _HOOKS:
+            found[ifindex] = read_text(attributes(body, _MESSAGE.size)[_KIND]) == "clsact"
+    return found
 
 
 def device_of(kind: int, body: bytes) -> int | None:

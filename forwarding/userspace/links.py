@@ -117,7 +117,8 @@ class TwinLinks(Links):
 
     def touch(self, name: str) -> None:
         super().touch(name)
-        if owner := self._owners.get(name):
+        stub = self.devices.by_name.get(name) if self._owners else None  # it may have been renamed
+        if owner := self._owners.get(f"{_STUB_NAME}{stub.ifindex - _STUB_INDEX}" if stub else name):
             super().touch(owner)
 
     def faults(self) -> Iterator[str]:
@@ -170,7 +171,8 @@ class TwinLinks(Links):
         stub = self.devices.by_index.get(_STUB_INDEX + device.ifindex)
         if stub and not _is_sound(stub):
             log.warning("mending: the device %s was altered", stub.name)
-            self.netlink.do(links.change_link(stub.ifindex, links.UP, mtu=_LARGEST_MTU, master=0))
+            sound = links.change_link(stub.ifindex, links.UP, mtu=_LARGEST_MTU, master=0)
+            self.netlink.do(sound, ignore=GONE)  # it goes down on its way to being deleted
 
     def _copy(self, device: Device, twin: Twin, spec: LinkSpec) -> None:
         if twin.proxy_arp != spec.proxy_arp:

@@ -17,7 +17,7 @@ from forwarding.host.filters import Filters
 from forwarding.host.ledger import Ledger
 from forwarding.links import Links
 from forwarding.netlink import links
-from forwarding.netlink.channel import Netlink
+from forwarding.netlink.channel import Netlink, NetlinkError
 from forwarding.netlink.routes import MAIN_TABLE, Path, Way, way_through, write_routes
 from forwarding.netlink.tc import Redirect
 from forwarding.plane import (
@@ -284,7 +284,8 @@ class UserspacePlane(LinuxPlane):
         if not self._tun_is_sound():
             log.warning("mending: the device %s was deleted or altered", TUN_NAME)
             if TUN_INDEX in self.links.devices.by_index:
-                self.stacks[GLOBAL].raise_tun()
+                with contextlib.suppress(NetlinkError):  # it is being deleted, as we shall hear
+                    self.stacks[GLOBAL].raise_tun()
             else:
                 self.stacks[GLOBAL].drop_tun()
                 self._tell("remove_table", self.table_ids[GLOBAL])

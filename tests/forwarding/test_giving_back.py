@@ -56,6 +56,15 @@ def test_only_customers_links_differ_afterwards(network, plane_name, killed):
     assert shut <= changed
 
 
+def test_a_link_that_the_host_has_since_put_to_use_stays_up(network, plane_name):
+    edge = Edge(network, plane_name)
+    edge.router.ip("link set plain down")
+    edge.start()
+    edge.router.ip("address add 203.0.113.2/24 dev plain")
+    edge.plane.stop()
+    assert "state UP" in edge.router.ip("link show plain")
+
+
 def test_a_filter_that_came_meanwhile_stays(edge):
     edge.router.tc("qdisc add dev red clsact", check=False)
     edge.router.tc("filter add dev red egress prio 5 u32 match u32 0 0 flowid 1:1")

@@ -8,7 +8,7 @@ import socket
 import pytest
 
 from forwarding.plane import GLOBAL, LinkSpec
-from tests.support.frames import mac
+from tests.support.frames import Tap, mac
 from tests.support.leaks import Leaks, open_tun, sysctl
 from tests.support.planes import FORWARDER_PLANES, Edge, link_spec, reaches, routes, via
 from tests.support.waiting import wait_until
@@ -234,3 +234,62 @@ def test_a_parent_does_not_answer_arp_for_its_macvlan(edge):
         edge.south.ip("neighbour flush all")
         wait_until(lambda: reaches(edge.south, "172.16.2.1"), "the router")
         assert mac(edge.router, "core") in edge.south.ip("neighbour show 172.16.2.1")
+
+
+def test_a_link_that_comes_while_no_daemon_runs_passes_nothing(leaks):
+    edge = leaks.edge
+    leaks.unaddressed_source = False
+    edge.plane.kill()
+    edge.router.ip("link del red")
+    edge.network.link(edge.router, "red", edge.red, "eth0")
+    leaks.reconnect()
+    assert leaks.seen() == []
+
+
+def test_the_ports_of_a_customers_bridge_pass_nothing_themselves(leaks):
+    edge = leaks.edge
+    leaks.unaddressed_source = False
+    edge.plane.release_link("red")
+    edge.router.run("sh", "-ec", "ip link del red; ip link add site type bridge")
+    edge.network.link(edge.router, "red", edge.red, "eth0", None, "192.168.1.2/24")
+    edge.router.ip("link set red master site")
+    edge.plane.set_link(link_spec("site", "192.168.1.1/24", "RED"))
+    wait_until(lambda: reaches(edge.red, "192.168.1.1"), "the VPN")
+    with Tap(edge.red, peer="01:80:c2:00:00:0e") as tap:  # Linux gives these to the port
+        assert leaks.seen(send=lambda packet, kind: tap.send(packet, ethertype=kind)) == []
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_the_hosts_address_does_not_open_a_link_that_is_let_go(leaks, stacked):
+    edge = leaks.edge
+    leaks.unaddressed_source = False
+    edge.router.ip("address add 10.1.0.254/24 dev red")
+    if stacked:
+        edge.router.ip("link add other link red type macvlan")
+    edge.plane.settle()
+    edge.plane.release_link("red")
+    edge.router.ip("link set red up")
+    edge.plane.settle()
+    assert leaks.seen() == []
+
+
+@forwarder_planes
+def test_a_link_that_leaves_and_returns_unseen_is_taken_afresh(edge):
+    away = edge.network.namespace("away")
+    edge.plane.process.send_signal(signal.SIGSTOP)
+    edge.router.ip(f"link set red2 netns {away.name}")
+    away.ip(f"link set red2 netns {edge.router.name}")
+    edge.plane.process.send_signal(signal.SIGCONT)
+    wait_until(lambda: reaches(edge.red, "192.168.3.2"), "red2 in RED")
+    edge.plane.set_link(link_spec("red2", "192.168.3.1/24", "BLUE"))
+    wait_until(lambda: reaches(edge.blue, "192.168.3.2"), "red2 in BLUE")
+    assert faults(edge) == []
+
+
+@forwarder_planes
+def test_a_link_with_the_older_ingress_qdisc_joins_its_vrf(network, plane_name):
+    edge = Edge(network, plane_name)
+    edge.router.tc("qdisc add dev red ingress")
+    edge.start()
+    assert reaches(edge.red, "192.168.1.1", wait=30)
+    assert faults(edge) == []

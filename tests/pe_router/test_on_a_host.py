@@ -90,6 +90,26 @@ def test_the_management_link_and_the_router_keep_apart(network, routers, plane):
     assert "999999" not in pe.ip("route show table all")
 
 
+def test_the_hosts_own_packets_go_as_they_did_beside_a_management_link(network, routers):
+    pe, lan, core = map(network.namespace, ("pe", "lan", "core"))
+    network.link(pe, "mgmt", lan, "eth0", None, "203.0.113.1/24")
+    network.link(pe, "core", core, "eth0", None, "198.51.100.2/24")
+    network.link(pe, "wg0", lan, "wg0", "10.7.0.1/24")
+    pe.ip("address add 203.0.113.2/24 dev mgmt metric 100")  # as NetworkManager has it
+    pe.ip("address add 192.0.2.50/32 dev lo")
+    pe.ip("route add default via 203.0.113.1")
+    pe.ip("route add 10.8.0.0/16 dev wg0 table 51820")
+    pe.ip("rule add not fwmark 51820 lookup 51820")
+    questions = "203.0.113.1", "10.8.0.1", "10.8.0.1 from 10.7.0.1", "192.0.2.9 from 192.0.2.50"
+    before = [pe.ip(f"route get {each}") for each in questions]
+    rival = "ip route 203.0.113.0 255.255.255.0 198.51.100.2\n"
+    daemon = routers(pe, "pe", MANAGED + ROUTER + rival)
+    wait_until(lambda: "203.0.113.0/24" in daemon.routes(), "the router's own route")
+    assert daemon.query("show dataplane audit")["differences"] == []
+    assert [pe.ip(f"route get {each}") for each in questions] == before
+    assert "via 198.51.100.2" in pe.ip("route get 203.0.113.1 mark 211")
+
+
 @pytest.mark.parametrize("line", ["ip address 10.0.0.1 255.0.0.0", "mpls ip", "shutdown"])
 def test_the_management_link_takes_no_other_line(tmp_path, line):
     (tmp_path / "pe").write_text(f"{MANAGED} {line}\n")
