@@ -8,7 +8,8 @@ from protocols.bgp.attributes import Attributes
 from protocols.bgp.families import Key, Nlri, vpn_key, with_label
 from protocols.ip import Prefix
 from router_core.bgp.aggregate import suppressing
-from router_core.bgp.path import LOCAL_WEIGHT, Kind, Path, Source, via
+from router_core.bgp.exporter import SELF
+from router_core.bgp.path import EXPORTED, LOCAL_WEIGHT, Path, Source, via
 from router_core.bgp.table import Table
 from router_core.config.model import Config
 from router_core.config.model.bgp import Ipv4Config
@@ -36,7 +37,7 @@ class VrfExport:
         self._router = router
         self._table = table
         self._vpn = vpn
-        self._source = Source(Kind.LOCAL, vrf=name)
+        self._source = Source(EXPORTED, vrf=name)
         self._export_map: Policy | None = None
         self._unsuppressed: Policy | None = None
         self._terms: object = None
@@ -66,7 +67,7 @@ class VrfExport:
         best, exported = self._table.best, self.labels.by_prefix
         for prefix in prefixes if self.config.rd else ():
             route = best.get(prefix)
-            if route and not route[0].source.rd:  # an imported route is never exported again
+            if route and route[0].source.own:  # an imported route is never exported again
                 path, nlri = route
                 own.setdefault((path, b"" if nlri == prefix else nlri), []).append(prefix)
             elif prefix in exported:
@@ -81,7 +82,10 @@ class VrfExport:
         # Of a CE's own route targets, only those that the VRF allows have come this far.
         communities = (*sorted(self.config.export_targets), *path.attributes.extended_communities)
         plain = path.attributes._replace(
-            extended_communities=tuple(dict.fromkeys(communities)), originator=None, cluster_list=()
+            next_hop=SELF,
+            extended_communities=tuple(dict.fromkeys(communities)),
+            originator=None,
+            cluster_list=(),
         )
         facts = Facts(plain, path.route)
         results: list[Attributes | None] = [plain] * len(prefixes)

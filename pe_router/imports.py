@@ -5,11 +5,12 @@ that happen to share an RD cannot hide each other's routes.
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 from protocols.bgp.families import Key, Nlri, vpn_prefix, vpn_rd
 from protocols.ip import Prefix
-from router_core.bgp.path import Path, Source
+from router_core.bgp.path import EXPORTED, IMPORTED, OTHER_VRF, Path, Source
 from router_core.bgp.table import Table
 from router_core.config.model import Config
 from router_core.policy.engine import Facts, Policy, gather
@@ -96,7 +97,7 @@ class Importer:
                     table.withdraw(source, some)
 
     def _importers(self, path: Path) -> tuple[Table, ...]:
-        tables: dict[str | None, Table] = {}
+        tables: dict[str, Table] = {}
         for community in path.attributes.extended_communities:
             tables.update(self._vrfs_by_target.get(community, {}).items())
         tables.pop(path.source.vrf, None)
@@ -106,7 +107,8 @@ class Importer:
         """A VRF may hold one route to a prefix for each neighbour and RD."""
         by_rd = self._sources.setdefault(source, {})
         if rd not in by_rd:
-            by_rd[rd] = Source(source.kind, source.address, source.router_id, False, source.vrf, rd)
+            provenance = OTHER_VRF if source.provenance is EXPORTED else IMPORTED
+            by_rd[rd] = replace(source, provenance=provenance, client=False, rd=rd, routes=0)
         return by_rd[rd]
 
 

@@ -5,13 +5,10 @@ from collections.abc import Collection
 from forwarding.plane import GLOBAL
 from protocols.bgp.attributes import Attributes
 from protocols.ip import Prefix
-from router_core.bgp.path import Kind, Path, Source
+from router_core.bgp.path import GLOBAL_TABLE, OTHER_VRF, Path, Source
 from router_core.bgp.table import Table
 from router_core.policy.engine import Facts, Policy, gather
 from router_core.rib.route import Route
-
-LEAKED = b"leaked"
-"""Stands for an RD, to mark a route as another table's. It is never leaked or exported again."""
 
 
 class Leak:
@@ -21,7 +18,8 @@ class Leak:
         self._route = Route("bgp", 0, lookup=vrf)
         self._origin = origin
         self._target = target
-        self._source = Source(Kind.LOCAL, vrf=vrf, rd=LEAKED + vrf.encode())
+        self._source = Source(GLOBAL_TABLE if vrf == GLOBAL else OTHER_VRF, vrf=vrf)
+        self._returning = OTHER_VRF if vrf == GLOBAL else GLOBAL_TABLE  # never leaked again
         self._policy: Policy | None = None
 
     def configure(self, policy: Policy | None) -> None:
@@ -38,7 +36,7 @@ class Leak:
         gone = []
         for prefix in prefixes:
             route = self._origin.best.get(prefix)
-            if route and not route[0].source.rd.startswith(LEAKED):
+            if route and route[0].source.provenance is not self._returning:
                 by_path.setdefault(route[0], []).append(prefix)
             else:
                 gone.append(prefix)

@@ -6,7 +6,7 @@ from protocols.bgp import aspath
 from protocols.bgp.attributes import IGP, Attributes
 from protocols.bgp.families import Key
 from protocols.ip import Address, Prefix, covers
-from router_core.bgp.path import LOCAL_WEIGHT, Kind, Path, Source
+from router_core.bgp.path import HERE, LOCAL_WEIGHT, Path, Source
 from router_core.bgp.table import Table
 from router_core.config.model.bgp import Aggregate, Ipv4Config
 from router_core.policy.engine import Clause, Policy
@@ -29,7 +29,7 @@ def suppressing(policy: Policy | None, config: Ipv4Config) -> Policy | None:
 class Aggregator:
     def __init__(self, table: Table) -> None:
         self._table = table
-        self._source = Source(Kind.LOCAL)
+        self._source = Source(HERE)
         self._aggregates: Mapping[Prefix, Aggregate] = {}
         self._identity = (0, 0)
         self._members: dict[Prefix, set[Key]] = {}

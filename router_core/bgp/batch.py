@@ -10,7 +10,7 @@ from protocols.bgp.families import Key, Nlri, with_label
 from protocols.ip import Address
 from protocols.mpls.labels import IMPLICIT_NULL
 from router_core.bgp.exporter import SELF, Exporter
-from router_core.bgp.path import Path, Source
+from router_core.bgp.path import EXPORTED, Path, Source
 from router_core.bgp.table import Change
 from router_core.policy.engine import gather
 
@@ -90,10 +90,10 @@ class Batch:
         self, path: Path, attributes: Attributes, keys: list[Key], nlris: list[Nlri]
     ) -> list[Nlri]:
         """A label means something only to the next hop that bound it."""
+        if path.source.provenance is EXPORTED:  # it has ours already
+            return nlris
         if attributes.next_hop != SELF:
             return [with_label(key, IMPLICIT_NULL) for key in keys]
-        if path.source.vrf is not None and not path.source.rd:  # a VRF's export has ours already
-            return nlris
         assert self._exporter.swaps
         return self._exporter.swaps.nlris(keys) or []
 

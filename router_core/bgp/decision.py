@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from protocols.bgp import aspath
-from router_core.bgp.path import EXTERNAL, LOCAL, Path
+from router_core.bgp.path import EXPORTED, EXTERNAL, HERE, NEIGHBOUR, Path
 
 Step = Callable[[list[Path]], list[Path]]
 
@@ -25,6 +25,7 @@ class Decision:
     default_preference: int = 100
     always_compare_med: bool = False
     missing_med: int = 0
+    external_distance: int = 20
 
     def choose(self, paths: Iterable[Path]) -> Path | None:
         left = [path for path in paths if path.usable]
@@ -57,7 +58,7 @@ class Decision:
     def _merits(self, mixed: bool = False) -> Iterator[tuple[str, Step]]:
         yield "lower weight", _lowest(lambda p: -p.weight)
         yield "lower local preference", _lowest(lambda p: -self.preference(p))
-        yield "not originated here", _lowest(lambda p: p.source.kind is not LOCAL)
+        yield "not originated here", _lowest(lambda p: p.source.provenance not in (HERE, EXPORTED))
         yield "longer AS path", _lowest(lambda p: aspath.length(p.attributes.as_path))
         yield "worse origin", _lowest(lambda p: p.attributes.origin)
         yield "higher MED", self._lowest_med
@@ -67,12 +68,31 @@ class Decision:
         yield "farther next hop", _lowest(lambda p: p.resolver.metric if p.resolver else 0)
 
     def _steps(self) -> Iterator[tuple[str, Step]]:
+        yield "an external route has a lower distance", self._still_originated
         yield from self._merits()
-        yield "imported, not this VRF's own", _lowest(lambda p: bool(p.source.rd))
+        yield "imported, not this VRF's own", _lowest(lambda p: not p.source.own)
         yield "higher router ID", _lowest(lambda p: p.attributes.originator or p.source.router_id)
         yield "longer cluster list", _lowest(lambda p: len(p.attributes.cluster_list))
         yield "higher neighbor address", _lowest(lambda p: p.source.address)
         yield "higher route distinguisher", _lowest(lambda p: p.source.rd)
+        yield "from a VRF whose name sorts later", _lowest(lambda p: p.source.vrf.encode())
+        yield "an aggregate, not a route", _lowest(lambda p: bool(p.attributes.aggregator))
+
+    def _still_originated(self, paths: list[Path]) -> list[Path]:
+        """Had the neighbour's route come first, the RIB would never have offered us this one."""
+        displaced = [
+            each
+            for each in paths
+            if each.source.provenance is HERE
+            and each.route
+            and each.route.protocol != "bgp"
+            and each.route.distance > self.external_distance
+        ]
+        if not displaced:
+            return paths
+        others = [each for each in paths if each not in displaced]
+        source = (self.choose(others) or displaced[0]).source
+        return others if (source.provenance, source.kind) == (NEIGHBOUR, EXTERNAL) else paths
 
     def _lowest_med(self, paths: list[Path]) -> list[Path]:
         def neighbour(path: Path) -> int | None:

@@ -16,7 +16,7 @@ from protocols.bgp.messages import Open
 from router_core.bgp.exporter import Exporter
 from router_core.bgp.feed import Feed
 from router_core.bgp.intake import Intake
-from router_core.bgp.path import Source
+from router_core.bgp.path import NEIGHBOUR, Source
 from router_core.bgp.stale import StaleRoutes
 from router_core.bgp.swaps import Swaps
 from router_core.bgp.terms import Terms
@@ -133,7 +133,8 @@ class Exchange:
             legs = router.ribs[terms.vrf].fib.resolver(terms.address).next_hop.legs
             self._own_swaps = Swaps(router, table, terms.vrf, legs[0].device if legs else None)
         exporter = self._exporter(family)
-        source = Source(exporter.kind, terms.address, self.remote.router_id, exporter.client)
+        identity = terms.address, self.remote.router_id
+        source = Source(NEIGHBOUR, exporter.kind, *identity, exporter.client)
         _, source, stale = self._stale.families.get(family) or (table, source, set[Key]())
         feed = self.feeds[family] = Feed(table, exporter, self.link, source)
         feed.paused = router.restarting and family is not RT_CONSTRAINT

@@ -14,7 +14,18 @@ from protocols.bgp.communities import (
 )
 from protocols.bgp.constraint import Membership
 from protocols.bgp.families import RT_CONSTRAINT, Family, Key
-from router_core.bgp.path import CONFEDERATION, EXTERNAL, INTERNAL, LOCAL, Kind, Path
+from router_core.bgp.path import (
+    CONFEDERATION,
+    EXPORTED,
+    EXTERNAL,
+    HERE,
+    IMPORTED,
+    INTERNAL,
+    LOCAL,
+    NEIGHBOUR,
+    Kind,
+    Path,
+)
 from router_core.bgp.swaps import Swaps
 from router_core.policy.engine import Facts, Policy
 
@@ -63,8 +74,12 @@ class Exporter:
         if self.membership and not self.membership.wants(attributes.extended_communities):
             return False
         if self.family is RT_CONSTRAINT:  # we ask for all that we would pass on
-            return source.kind is LOCAL
-        if self.kind is not INTERNAL or source.kind is not INTERNAL or source.rd:
+            return source.provenance is HERE
+        if (
+            self.kind is not INTERNAL
+            or source.kind is not INTERNAL
+            or source.provenance is IMPORTED
+        ):
             return True
         if source.client and self.client:
             return self.client_to_client
@@ -90,16 +105,19 @@ class Exporter:
             origin, as_path, next_hop, med, preference, atomic, aggregator,
             communities, originator, clusters, extended, large, unknown,
         ) = attributes  # fmt: skip
-        if self.kind is source.kind is INTERNAL and not source.rd:
+        if self.kind is source.kind is INTERNAL and source.provenance is NEIGHBOUR:
             originator = originator or source.router_id
             clusters = (self.cluster_id, *clusters)
         else:
             originator, clusters = None, ()
-            if self.next_hop_self or source.kind is LOCAL:
+            # A VRF's export names us already, or else the address that its export map set.
+            if source.provenance is not EXPORTED and (self.next_hop_self or source.kind is LOCAL):
                 next_hop = SELF
         if self.kind is EXTERNAL:
             as_path, preference = self._external_path(as_path), None
-            med = med if source.kind is LOCAL else None
+            # One that came from another AS goes no further (RFC 4271 5.1.4).
+            ours = source.provenance is HERE or (source.kind is LOCAL and not attributes.as_path)
+            med = med if ours else None
             extended = tuple(filter(is_transitive, extended))
         else:
             preference = self.default_preference if preference is None else preference

@@ -15,11 +15,11 @@ from protocols.ip import DEFAULT_ROUTE
 from protocols.mpls.labels import IMPLICIT_NULL
 from router_core.bgp.batch import Batch, Outlet
 from router_core.bgp.exporter import SELF, Exporter
-from router_core.bgp.path import BgpRoute, Kind, Path, Source
+from router_core.bgp.path import HERE, BgpRoute, Path, Source
 from router_core.bgp.table import Change, Table
 from router_core.timers import SLICE, Soon
 
-_DEFAULT_PATH = Path(Source(Kind.LOCAL), Attributes())
+_DEFAULT_PATH = Path(Source(HERE), Attributes())
 
 
 class Feed:

@@ -63,7 +63,7 @@ class Installer:
             return Route(
                 "bgp", distance, metric, (), vias, None, source.kind.value, 0, "", attributes
             )
-        if path.route and source.rd:  # from another table of this router
+        if path.route and source.leaked:
             hops, vias, lookup = path.route.hops, path.route.vias, path.route.lookup
             return Route("bgp", distance, metric, hops, vias, lookup, "external", 0, "", attributes)
         if path.route is DISCARD:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from protocols.bgp.attributes import IGP, INCOMPLETE, Attributes
 from protocols.ip import DEFAULT_ROUTE, Prefix
-from router_core.bgp.path import LOCAL_WEIGHT, Kind, Path, Source
+from router_core.bgp.path import HERE, LOCAL_WEIGHT, Path, Source
 from router_core.bgp.table import Table
 from router_core.config.model import Config
 from router_core.config.model.bgp import Ipv4Config
@@ -31,7 +31,7 @@ class Originator:
         self._table = table
         self._rib = rib
         self._rules = _Rules()
-        self._source = Source(Kind.LOCAL)
+        self._source = Source(HERE)
         rib.watch(self._originate)
 
     def configure(self, config: Config, ipv4: Ipv4Config) -> None:

@@ -1,18 +1,21 @@
 """A BGP route is a pair: a path that many routes share, and its own NLRI."""
 
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
 
 from protocols.bgp.attributes import Attributes
 from protocols.bgp.families import Key, Nlri, label_of
 from protocols.ip import Address
+from protocols.mpls.labels import Label
 from router_core.rib.route import Resolver, Route, Via
 
 LOCAL_WEIGHT = 32768
 
 
 class Kind(Enum):
-    LOCAL = "local"
+    """Of the session over which a route was learnt."""
+
+    LOCAL = "local"  # there was none
     EXTERNAL = "external"
     CONFEDERATION = "confederation"  # another member of ours
     INTERNAL = "internal"
@@ -21,17 +24,42 @@ class Kind(Enum):
 LOCAL, EXTERNAL, CONFEDERATION, INTERNAL = Kind  # several times quicker to look up this way
 
 
+class Provenance(Enum):
+    """How a route came to be in its table."""
+
+    NEIGHBOUR = auto()  # in an UPDATE
+    HERE = auto()  # by `network`, `redistribute` or `aggregate-address`
+    EXPORTED = auto()  # into the VPN table, from one of our VRFs
+    IMPORTED = auto()  # into a VRF, from a neighbour's VPN route
+    OTHER_VRF = auto()  # into a VRF or the global table, from one of our VRFs
+    GLOBAL_TABLE = auto()  # into a VRF
+
+
+NEIGHBOUR, HERE, EXPORTED, IMPORTED, OTHER_VRF, GLOBAL_TABLE = Provenance
+
+
 @dataclass(eq=False, slots=True, weakref_slot=True)
 class Source:
     """Whoever may put one route a key in one table: a neighbour, or a part of this router."""
 
-    kind: Kind
+    provenance: Provenance
+    kind: Kind = LOCAL
     address: Address = 0
     router_id: Address = 0
     client: bool = False  # of our route reflector
-    vrf: str | None = None  # the VRF of ours that exported its routes
-    rd: bytes = b""  # the RD that its routes had, if they were imported
+    vrf: str = ""  # that its routes were exported or leaked from
+    rd: bytes = b""  # that its routes had in the VPN table
     routes: int = 0
+
+    @property
+    def own(self) -> bool:
+        """Its routes began in this table, or with one of this table's neighbours."""
+        return self.provenance in (NEIGHBOUR, HERE)
+
+    @property
+    def leaked(self) -> bool:
+        """Its routes come from another IPv4 table of this router."""
+        return self.provenance in (OTHER_VRF, GLOBAL_TABLE)
 
 
 @dataclass(eq=False, slots=True)
@@ -50,11 +78,16 @@ class Path:
 BgpRoute = tuple[Path, Nlri]
 
 
+def bound_label(key: Key, nlri: Nlri) -> Label | None:
+    """The NLRI of a route with no label is its bare key."""
+    return None if nlri == key else label_of(nlri)
+
+
 def via(key: Key, route: BgpRoute) -> Via:
     """The next hop of a neighbour's route, in an IPv4 table."""
     path, nlri = route
     assert path.resolver
-    return Via(path.resolver, None if nlri == key else label_of(nlri))
+    return Via(path.resolver, bound_label(key, nlri))
 
 
 def same(one: BgpRoute, other: BgpRoute) -> bool:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 from forwarding.plane import GLOBAL
 from protocols.bgp.attributes import Attributes
@@ -12,11 +13,12 @@ from protocols.ip import Address
 from router_core.bgp.decision import Decision
 from router_core.bgp.instance import Instance
 from router_core.bgp.neighbor import Neighbor
-from router_core.bgp.path import LOCAL_WEIGHT, Kind, Path, Source
+from router_core.bgp.path import HERE, LOCAL_WEIGHT, Path, Source
 from router_core.bgp.swaps import Swaps
 from router_core.bgp.table import Table
 from router_core.bgp.terms import Contract
 from router_core.config.model import Config
+from router_core.config.model.bgp import Ipv4Config
 from router_core.rib.route import Resolver
 from router_core.router import Router, Service, Session
 from router_core.timers import Soon
@@ -34,7 +36,7 @@ class BgpService(Service):
             family: Swaps(router, self.table(GLOBAL, family), GLOBAL)
             for family in (VPNV4, LABELLED_IPV4)
         }
-        self._membership = Path(Source(Kind.LOCAL), Attributes(), weight=LOCAL_WEIGHT)
+        self._membership = Path(Source(HERE), Attributes(), weight=LOCAL_WEIGHT)
         self.router_id: Address = 0
         self._config = router.config
         self._due: dict[Table, set[Resolver]] = {}
@@ -94,7 +96,11 @@ class BgpService(Service):
             self.instances[vrf].configure(config, contract.terms.get(vrf, {}))
         missing_med = 0xFFFFFFFF if bgp.missing_med_worst else 0
         decision = Decision(bgp.default_preference, bgp.always_compare_med, missing_med)
-        for table in self.tables():
+        decisions = {self.vpn: decision}
+        for vrf, instance in self.instances.items():
+            distance = bgp.ipv4.get(vrf, Ipv4Config()).external_distance
+            decisions[instance.table] = replace(decision, external_distance=distance)
+        for table, decision in decisions.items():
             if table.decision != decision:
                 table.decision = decision
                 self._queue(table, ())

@@ -11,7 +11,7 @@ from protocols.bgp import aspath, communities
 from protocols.bgp.attributes import Attributes
 from protocols.bgp.families import VPNV4, Key, label_of, vpn_key, vpn_prefix, vpn_rd
 from protocols.ip import Address, Prefix, format_address, format_prefix, make_prefix
-from router_core.bgp.path import BgpRoute, Kind
+from router_core.bgp.path import EXPORTED, BgpRoute, bound_label
 from router_core.bgp.scope import SCOPE, UNICAST_SCOPE, Scope
 from router_core.bgp.table import Table
 from router_core.control.command import Command, CommandError, Data, Report
@@ -48,8 +48,7 @@ def _rows(scope: Scope, places: list[_Place]) -> Iterator[Data]:
     for place in places:
         for key in place.keys:
             for route in place.table.routes(key):
-                source = route[0].source
-                own_export = place.table.family is VPNV4 and source.kind is Kind.LOCAL
+                own_export = route[0].source.provenance is EXPORTED
                 row = _describe(scope, place, key, route)
                 if not own_export and scope.rd in (None, row["rd"]):
                     yield row
@@ -83,10 +82,10 @@ def _describe(scope: Scope, place: _Place, key: Key, route: BgpRoute) -> Data:
         "reason": reason or None,
         "kind": source.kind.value,
         "neighbor": format_address(source.address) if source.address else None,
-        "imported_from": communities.format_rd(source.rd) if len(source.rd) == 8 else None,
+        "imported_from": communities.format_rd(source.rd) if source.rd else None,
         "weight": path.weight,
         "in_label": label_of(own[1]) if own else _swapped(scope, place, key) if best else None,
-        "out_label": label_of(nlri) if nlri != key and path.resolver else None,
+        "out_label": bound_label(key, nlri) if path.resolver else None,
         **_attributes(path.attributes),
         "next_hop": format_address(path.attributes.next_hop or gateway),
         "extended_communities": _extended(own[0].attributes if own else path.attributes),

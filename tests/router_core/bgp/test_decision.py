@@ -4,7 +4,7 @@ import pytest
 
 from protocols.bgp.attributes import INCOMPLETE, Attributes
 from router_core.bgp.decision import Decision
-from router_core.bgp.path import Kind, Path, Source
+from router_core.bgp.path import HERE, NEIGHBOUR, Kind, Path, Source
 from router_core.rib.route import Resolver
 
 
@@ -12,7 +12,12 @@ def path(kind=Kind.INTERNAL, address=5, router_id=5, weight=0, metric=10, reason
     resolver = Resolver(1, False)
     resolver.metric, resolver.reason = metric, reason
     attributes = Attributes(as_path=((2, (fields.pop("asn", 7), 8)),))._replace(**fields)
-    return Path(Source(kind, address, router_id), attributes, resolver, weight)
+    return Path(
+        Source(HERE if kind is Kind.LOCAL else NEIGHBOUR, kind, address, router_id),
+        attributes,
+        resolver,
+        weight,
+    )
 
 
 # Each winner is worse at the step after the one that it wins.

@@ -14,7 +14,7 @@ from protocols.bgp.update import split_update
 from protocols.ip import DEFAULT_ROUTE, make_prefix
 from router_core.bgp.exporter import Exporter
 from router_core.bgp.feed import Feed
-from router_core.bgp.path import Kind, Path, Source
+from router_core.bgp.path import NEIGHBOUR, Kind, Path, Source
 from router_core.bgp.table import Table
 from router_core.policy.engine import Clause, Policy
 
@@ -30,7 +30,7 @@ KINDS = [
 class Neighbour:
     def __init__(self, table, number):
         kind, client = KINDS[number]
-        self.source = Source(kind, number + 1, number + 1, client)
+        self.source = Source(NEIGHBOUR, kind, number + 1, number + 1, client)
         self.local_address = 100 + number
         self.congested = False
         self.routes, self.writes = {}, []

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from protocols.bgp.attributes import Attributes
 from protocols.bgp.families import VPNV4, label_of, vpn_key, vpn_rd, with_label
 from protocols.ip import make_prefix
-from router_core.bgp.path import Kind, Path, Source
+from router_core.bgp.path import NEIGHBOUR, Kind, Path, Source
 from router_core.bgp.table import Table
 from router_core.rib.route import Resolver
 
@@ -25,7 +25,7 @@ steps = st.tuples(
 def test_the_best_routes_and_the_published_changes_match_a_model(script):
     async def run():
         table, offers, published = Table(VPNV4), [{}, {}, {}], {}
-        sources = [Source(Kind.INTERNAL, number, number) for number in (1, 2, 3)]
+        sources = [Source(NEIGHBOUR, Kind.INTERNAL, number, number) for number in (1, 2, 3)]
         lost = Resolver(9, False)
         lost.reason = "no route"
 
