@@ -1,6 +1,6 @@
 """One VRF's exports: its own routes become labelled VPN routes (RFC 4364 4.3)."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from forwarding.plane import Leg
 from pe_router.labels import VpnLabels
@@ -9,7 +9,7 @@ from protocols.bgp.families import Key, Nlri, vpn_key, with_label
 from protocols.ip import Prefix
 from router_core.bgp.aggregate import suppressing
 from router_core.bgp.exporter import SELF
-from router_core.bgp.path import EXPORTED, LOCAL_WEIGHT, Path, Source, via
+from router_core.bgp.path import EXPORTED, LOCAL_WEIGHT, Path, Source
 from router_core.bgp.table import Table
 from router_core.config.model import Config
 from router_core.config.model.bgp import Ipv4Config
@@ -19,13 +19,22 @@ from router_core.rib.route import Hop, Route
 from router_core.router import Router
 
 
-def forwarding(router: Router, vrf: str, path: Path, prefix: Prefix, nlri: Nlri) -> Route:
-    """How a packet from outside the VRF follows one of the VRF's own routes."""
-    route = path.route or Route("bgp", 0, vias=(via(prefix, (path, nlri)),))
-    legs: list[Hop | Leg] = [*route.hops, *(leg for each in route.vias for leg in each.legs())]
-    interfaces = [router.interfaces.get(leg.device) for leg in legs]
-    if legs and all(leg.gateway for leg in legs) and all(i and i.vrf == vrf for i in interfaces):
-        return route
+def forwarding(router: Router, vrf: str, route: Route | None) -> Route:
+    """How a packet from outside the VRF follows the route that the VRF itself would use.
+
+    Of paths that share the load it takes only the VRF's own, lest it go back and forth.
+    """
+
+    def leads_to_a_ce(legs: Sequence[Hop | Leg]) -> bool:
+        links = [router.interfaces.get(leg.device) for leg in legs]
+        return all(leg.gateway for leg in legs) and all(x and x.vrf == vrf for x in links)
+
+    if route:
+        hops = tuple(hop for hop in route.hops if leads_to_a_ce([hop]))
+        vias = tuple(x for x in route.vias if x.resolver.vrf == vrf and leads_to_a_ce(x.legs()))
+        whole = route.protocol == "bgp" or (hops, vias) == (route.hops, route.vias)
+        if whole and (hops or any(each.legs() for each in vias)):
+            return route._replace(hops=hops, vias=vias)
     # No one CE stands for these; or the way leaves the VRF, where a customer's labels must not go.
     return Route("bgp", 0, lookup=vrf)
 
@@ -41,7 +50,10 @@ class VrfExport:
         self._export_map: Policy | None = None
         self._unsuppressed: Policy | None = None
         self._terms: object = None
+        self._rib = router.ribs[name]
+        self._followed: dict[Prefix, Route | None] = {}  # the RIB's route, as of each export
         table.watchers.append(self._export)
+        self._rib.watch(self._rib_changed)
 
     def configure(self, config: Config) -> None:
         old, new = self.config, config.vrfs[self.config.name]
@@ -56,24 +68,32 @@ class VrfExport:
 
     def close(self) -> None:
         self._table.watchers.remove(self._export)
+        self._rib.unwatch(self._rib_changed)
         self._withdraw(list(self.labels.by_prefix))
 
     def export_all(self) -> None:
         self._export(self._table.best)
 
+    def _rib_changed(self, prefixes: Collection[Prefix]) -> None:
+        """A route with a lower distance may have come or gone, of which BGP knows nothing."""
+        followed, used = self._followed, self._rib.best
+        if moved := [p for p in prefixes if p in followed and followed[p] is not used.get(p)]:
+            self._export(moved)
+
     def _export(self, prefixes: Collection[Prefix]) -> None:
-        own: dict[tuple[Path, Nlri], list[Prefix]] = {}
+        own: dict[tuple[Path, object], list[Prefix]] = {}
         gone = []
         best, exported = self._table.best, self.labels.by_prefix
         for prefix in prefixes if self.config.rd else ():
             route = best.get(prefix)
             if route and route[0].source.own:  # an imported route is never exported again
-                path, nlri = route
-                own.setdefault((path, b"" if nlri == prefix else nlri), []).append(prefix)
+                used = self._followed[prefix] = self._rib.best.get(prefix)
+                way = used and (used.protocol, used.hops, used.vias)
+                own.setdefault((route[0], way), []).append(prefix)
             elif prefix in exported:
                 gone.append(prefix)
-        for (path, nlri), some in own.items():
-            route_out = forwarding(self._router, self.config.name, path, some[0], nlri or some[0])
+        for (path, _), some in own.items():
+            route_out = forwarding(self._router, self.config.name, self._followed[some[0]])
             for attributes, (part,) in gather(self._attributes(path, some), some):
                 gone += self._announce(attributes, route_out, part) if attributes else part
         self._withdraw(gone)
@@ -120,5 +140,6 @@ class VrfExport:
         if prefixes and self.config.rd:
             self._vpn.withdraw(self._source, [vpn_key(self.config.rd, each) for each in prefixes])
         for prefix in prefixes:
+            self._followed.pop(prefix, None)
             self.labels.release(prefix)
         self.labels.commit()

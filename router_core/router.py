@@ -90,7 +90,8 @@ class Router:
         self.config = config
         self.plane = plane
         self.interfaces = Interfaces(plane)
-        self.ribs = {GLOBAL: Rib(GLOBAL, plane, self.interfaces)}
+        self.ribs: dict[str, Rib] = {}
+        self.ribs[GLOBAL] = Rib(GLOBAL, self.ribs, plane, self.interfaces)
         self.labels = LabelSpace()
         self.tib = Tib(plane)
         self.services: list[Service] = []
@@ -179,7 +180,7 @@ class Router:
         for vrf in config.vrfs:
             if vrf not in self.ribs:
                 self.plane.add_vrf(vrf)
-                self.ribs[vrf] = Rib(vrf, self.plane, self.interfaces)
+                self.ribs[vrf] = Rib(vrf, self.ribs, self.plane, self.interfaces)
                 await asyncio.sleep(0)
         self.config = config
         self.labels.hold_back = GRACEFUL_HOLD_BACK if config.graceful else HOLD_BACK

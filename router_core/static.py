@@ -10,6 +10,8 @@ from router_core.config.model import Config, StaticRoute
 from router_core.rib.route import Hop, Resolver, Route, Via
 from router_core.router import Router, Service
 
+_NOT_THE_DEFAULT = range(1, 33)  # as on IOS; else a route would outlive its link
+
 
 class StaticRoutes(Service):
     def __init__(self, router: Router) -> None:
@@ -90,7 +92,7 @@ class StaticRoutes(Service):
             return route._replace(hops=(Hop(line.device, gateway),), reason=reason)
         if line.gateway:
             fib = self.router.ribs[GLOBAL if line.global_next_hop else line.vrf].fib
-            resolver = fib.resolver(line.gateway)
+            resolver = fib.resolver(line.gateway, lengths=_NOT_THE_DEFAULT)
             return route._replace(vias=(Via(resolver),), reason=resolver.reason)
         return route
 

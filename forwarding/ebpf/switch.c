@@ -379,8 +379,10 @@ SECTION("tc/from_core") int from_core(struct skb *skb)
 }
 
 /* For the `kernel` plane. Linux switches labels itself, but neither counts them nor passes the
- * TTL of one that it pops to the next. Those that it pops are marked in `labels`.
+ * TTL of one that it pops to the next. And after a label that stands for a lookup in the global
+ * table, it would take the next for its own. Both kinds are marked in `labels`.
  */
+#define ONLY_IP 2
 SECTION("tc/assist_kernel") int assist_kernel(struct skb *skb)
 {
 	u32 top;
@@ -393,6 +395,8 @@ SECTION("tc/assist_kernel") int assist_kernel(struct skb *skb)
 	u8 ttl = TTL(top) - (label != EXPLICIT_NULL);
 
 	count(label, skb->len - ETHERNET_SIZE);
+	if (!(top & BOTTOM) && popped && *popped == ONLY_IP)
+		return DISCARD;
 	if (!(top & BOTTOM) && TTL(top) > 1 && (label == EXPLICIT_NULL || (popped && *popped)))
 		store(skb, ETHERNET_SIZE + 7, &ttl, sizeof ttl, RECOMPUTE_CHECKSUM);
 	return NEXT_FILTER;

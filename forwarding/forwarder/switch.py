@@ -22,7 +22,7 @@ from forwarding.forwarder.ports import ETHERNET_END, Port
 from forwarding.forwarder.tables import Table
 from protocols.ip import Address
 from protocols.mpls import stack
-from protocols.mpls.labels import EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Label
+from protocols.mpls.labels import EXPLICIT_NULL, FIRST_LABEL, IPV6_EXPLICIT_NULL, Label
 from protocols.mpls.stack import ENTRY_SIZE, StackEntry
 
 _GLOBAL = 0
@@ -112,6 +112,8 @@ class Switch:
             action = lookup_action(_GLOBAL)
         if action is None:
             step = self._drop("unknown_label")
+        elif top.label >= FIRST_LABEL and not top.bottom and lookup_table(action) is not None:
+            step = self._drop("not_ipv4")  # the next label is another router's, or a customer's
         elif model := stack.switched(top):
             work = Offload.decode(frame, _BELOW_TOP - offload.SIZE)
             step = self._plan(action, Arrival(work, _BELOW_TOP, model, None, self._switch_again))
@@ -160,9 +162,6 @@ class Switch:
 
     def _plan_lookup(self, number: int, arrival: Arrival) -> Step:
         if not arrival.model.bottom:
-            # The label only led here. What lies under a VRF's label is the customer's to choose.
-            if number != _GLOBAL:
-                return self._drop("not_ipv4")
             return _singly(partial(self._pop, arrival))
         if not (table := self.tables.get(number)):
             return self._drop("no_vrf")

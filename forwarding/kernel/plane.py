@@ -37,7 +37,7 @@ from protocols.mpls.labels import FIRST_LABEL, Label
 log = logging.getLogger("dataplane")
 
 _MODULES = ("mpls_router", "mpls_iptunnel", "mpls_gso", "vrf")
-_PROGRAM = "assist_kernel"
+_PROGRAM, _ONLY_IP = "assist_kernel", 2  # as in switch.c
 _OWN_ROOM = "size of the label table"  # in the ledger
 
 
@@ -149,6 +149,7 @@ class KernelPlane(LinuxPlane):
             pops = {
                 label: int(any(not way.labels for way in ways)) for label, ways in exits.items()
             }
+            pops.update((label, _ONLY_IP) for label, entry in labels.items() if entry == (GLOBAL,))
             self._maps.set_labels({k: pops[k] if entry else None for k, entry in labels.items()})
         return mpls.write_labels(self.netlink, exits)
 

@@ -3,12 +3,12 @@
 from collections.abc import Collection
 
 from protocols.bgp.families import Key
-from protocols.ip import Prefix
+from protocols.ip import Address, Prefix
 from router_core.bgp.aggregate import DISCARD
-from router_core.bgp.path import EXTERNAL, LOCAL, BgpRoute, via
+from router_core.bgp.path import EXTERNAL, LOCAL, BgpRoute, Path, via
 from router_core.bgp.table import Table
 from router_core.config.model.bgp import Ipv4Config
-from router_core.rib.route import Route
+from router_core.rib.route import Hop, Route, Via
 from router_core.rib.table import Rib
 
 
@@ -30,18 +30,19 @@ class Installer:
     def shared(self, key: Key) -> list[BgpRoute]:
         """The routes that carry a key's traffic: the best, and its equals up to `maximum-paths`."""
         best, *others = self._table.routes(key)
+        others.sort(key=lambda route: _order(route[0]))  # not that in which they came
         config, source = self._config, best[0].source
         most = config.external_paths if source.kind is EXTERNAL else config.internal_paths
         most, mixed = max(most, config.mixed_paths), config.mixed_paths > 1
-        chosen = {best[0].resolver: best}
-        for route in others if best[0].resolver else ():
+        chosen = {_way(best[0]): best}
+        for route in others if _way(best[0]) else ():
             path = route[0]
             if (
                 len(chosen) < most
-                and path.resolver
+                and _way(path)
                 and self._table.decision.ties(best[0], path, mixed)
             ):
-                chosen.setdefault(path.resolver, route)
+                chosen.setdefault(_way(path), route)
         return list(chosen.values())
 
     def _install(self, keys: Collection[Key]) -> None:
@@ -57,15 +58,53 @@ class Installer:
         external = source.kind in (EXTERNAL, LOCAL)
         distance = config.external_distance if external else config.internal_distance
         metric = attributes.med or 0
+        if path.resolver and key in self._table.rest:
+            return self._blended(key, self.shared(key), distance)
         if path.resolver:
-            routes = self.shared(key) if key in self._table.rest else (route,)
-            vias = tuple([via(key, each) for each in routes])
+            kind, reason = source.kind.value, self._fault(key, path)
             return Route(
-                "bgp", distance, metric, (), vias, None, source.kind.value, 0, "", attributes
+                "bgp", distance, metric, (), (via(key, route),), None, kind, 0, reason, attributes
             )
         if path.route and source.leaked:
-            hops, vias, lookup = path.route.hops, path.route.vias, path.route.lookup
-            return Route("bgp", distance, metric, hops, vias, lookup, "external", 0, "", attributes)
+            return self._blended(key, self.shared(key), distance)
         if path.route is DISCARD:
             return Route("bgp", config.local_distance, kind="local", attributes=attributes)
         return None  # originated here, from a route that the RIB already has
+
+    def _blended(self, key: Key, routes: list[BgpRoute], distance: int) -> Route:
+        best = routes[0][0]
+        hops: list[Hop] = []
+        vias: list[Via] = []
+        for path, nlri in routes:
+            hops += path.route.hops if path.route else ()
+            vias += path.route.vias if path.route else [via(key, (path, nlri))]
+        return Route(
+            "bgp",
+            distance,
+            best.attributes.med or 0,
+            tuple(hops),
+            tuple(vias),
+            best.route.lookup if best.route else None,
+            "external" if best.source.leaked else best.source.kind.value,
+            reason=self._fault(key, best),
+            attributes=best.attributes,
+        )
+
+    def _fault(self, key: Key, path: Path) -> str:
+        resolver = path.resolver
+        if resolver and key == resolver.covering[0] and resolver.vrf == self._rib.vrf:
+            return "it would be the way to its own next hop"
+        return ""
+
+
+def _way(path: Path) -> object:
+    """What tells a path's next hop from others'. None if it can share the load with none."""
+    if path.route and path.source.leaked and path.route.lookup is None:
+        return path.route.hops, path.route.vias
+    return path.resolver
+
+
+def _order(path: Path) -> tuple[bool, Address, Address, bytes, str]:
+    source = path.source
+    router_id = path.attributes.originator or source.router_id
+    return source.kind is not EXTERNAL, router_id, source.address, source.rd, source.vrf

@@ -7,11 +7,13 @@ import socket
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
+from forwarding.plane import GLOBAL
 from protocols.bgp import messages
 from protocols.bgp.errors import Error
 from protocols.bgp.families import IPV4
 from protocols.ip import Address, format_address
 from router_core.bgp.aggregate import Aggregator
+from router_core.bgp.borders import border_routes
 from router_core.bgp.install import Installer
 from router_core.bgp.neighbor import Neighbor
 from router_core.bgp.originate import Originator
@@ -67,6 +69,12 @@ class Instance:
             if address not in self.neighbors:
                 self.neighbors[address] = Neighbor(self._service, each)
             self.neighbors[address].configure(each)
+        self._offer_borders()
+
+    def _offer_borders(self) -> None:
+        if self.rib.vrf == GLOBAL:
+            terms = (each.terms for each in self.neighbors.values())
+            self.rib.replace("border", border_routes(self._service.router.interfaces, terms))
 
     def close(self) -> None:
         self._configure_neighbors({})
@@ -76,6 +84,7 @@ class Instance:
         self.rib.fib.unwatch(self._resolvers_changed)
 
     def review(self) -> None:
+        self._offer_borders()
         for neighbor in self.neighbors.values():
             neighbor.review()
 

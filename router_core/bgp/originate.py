@@ -44,7 +44,8 @@ class Originator:
         )
         if rules != self._rules:
             self._rules = rules
-            self._originate([p for p, route in self._rib.best.items() if route.protocol != "bgp"])
+            others = [source for source in self._rib.offers if source != "bgp"]
+            self._originate(set[Prefix]().union(*map(self._rib.offers.__getitem__, others)))
 
     def close(self) -> None:
         self._rib.unwatch(self._originate)
@@ -54,8 +55,10 @@ class Originator:
         others = []
         for prefix in prefixes:
             route = self._rib.best.get(prefix)
-            if route and route.protocol != "bgp" and (facts := self._claim(prefix, route)):
-                claim = facts.applied(), facts.weight or LOCAL_WEIGHT, route
+            if route and route.protocol == "bgp":
+                route = self._displaced(prefix) if route.kind == "external" else None
+            if route and (facts := self._claim(prefix, route)):
+                claim = facts.applied(), facts.weight, route
                 claims.setdefault(claim, []).append(prefix)
             else:
                 others.append(prefix)
@@ -64,13 +67,22 @@ class Originator:
         for (attributes, weight, route), keys in claims.items():
             self._table.announce(Path(self._source, attributes, None, weight, route), keys, keys)
 
+    def _displaced(self, prefix: Prefix) -> Route | None:
+        """The table's own route behind a leaked one, which would have won had it come first."""
+        best = self._table.best.get(prefix)
+        if not (best and best[0].source.leaked):
+            return None
+        return next((each for each in self._rib.usable(prefix) if each.protocol != "bgp"), None)
+
     def _claim(self, prefix: Prefix, route: Route) -> Facts | None:
         rules = self._rules
         if prefix in rules.networks:
-            facts, policy = Facts(Attributes(IGP, med=route.metric), route), rules.networks[prefix]
+            facts = Facts(Attributes(IGP, med=route.metric), route, LOCAL_WEIGHT)
+            policy = rules.networks[prefix]
             return policy.apply(facts, prefix) if policy else facts
         if prefix == DEFAULT_ROUTE and not rules.default_information:
             return None
         metric = route.metric if rules.default_metric is None else rules.default_metric
-        taken = rules.redistributor.take(self._rib, prefix, Attributes(INCOMPLETE, med=metric))
+        start = Facts(Attributes(INCOMPLETE, med=metric), route, LOCAL_WEIGHT)
+        taken = rules.redistributor.take(self._rib, prefix, start)
         return taken[1] if taken else None

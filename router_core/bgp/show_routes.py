@@ -68,6 +68,8 @@ def _describe(scope: Scope, place: _Place, key: Key, route: BgpRoute) -> Data:
     if best and path.resolver and not vpn:
         if key in rib.over_limit:
             reason = "the VRF is at its route limit"
+        elif (offer := rib.offers.get("bgp", {}).get(key)) and offer.reason:
+            reason = offer.reason
         elif (used := rib.best.get(key)) and used.protocol != "bgp":
             reason = f"a {used.protocol} route with distance {used.distance} is preferred"
     own = _own_route(scope, place, key, rd) if best else None

@@ -6,7 +6,7 @@ from forwarding.plane import GLOBAL, Entry, Lookup
 from protocols.bgp.families import Key, Nlri, with_label
 from protocols.ip import prefix_address
 from protocols.mpls.labels import IMPLICIT_NULL, Label
-from router_core.bgp.path import via
+from router_core.bgp.path import EXPORTED, bound_label, via
 from router_core.bgp.table import Table
 from router_core.labels.table import TibEntry
 from router_core.rib.route import Resolver, Via
@@ -50,12 +50,16 @@ class Swaps:
 
     def _ends_here(self, key: Key) -> bool:
         route = self._table.best[key][0].route
-        return self._vrf == GLOBAL and route is not None and route.protocol == "connected"
+        if self._vrf != GLOBAL or route is None or route.protocol != "connected":
+            return False
+        return not any(hop.gateway for hop in route.hops)  # else it is a border neighbour's
 
     def _follow(self, keys: Collection[Key]) -> None:
         entries: dict[Label, TibEntry | None] = {}
         for key in filter(self.labels.__contains__, keys):
-            if key in self._table.best:
+            # A VRF's export has a label of its own, and a connected route needs none.
+            best = self._table.best.get(key)
+            if best and best[0].source.provenance is not EXPORTED and not self._ends_here(key):
                 [prefix] = self._table.family.prefixes([key])
                 entry = TibEntry(self._action(key), prefix, self._vrf, only_from=self._device)
                 entries[self.labels[key]] = entry
@@ -70,12 +74,11 @@ class Swaps:
 
     def _action(self, key: Key) -> Entry:
         path, nlri = self._table.best[key]
-        if path.resolver and nlri != key:
+        if path.resolver and bound_label(key, nlri) is not None:
             return via(key, (path, nlri)).forward()
-        rib = self._router.ribs[self._vrf]
-        address = prefix_address(key)
-        if self._vrf == GLOBAL and path.route and rib.longest_match(address) == key:
+        if self._vrf == GLOBAL and path.route and not (path.route.discards or path.source.leaked):
             # Further labels may lie under this one, so only a label-switched path will do.
-            self._resolvers[key] = rib.fib.resolver(address, labelled=True)
+            fib, exactly = self._router.ribs[GLOBAL].fib, range(key[0], key[0] + 1)
+            self._resolvers[key] = fib.resolver(prefix_address(key), True, exactly)
             return Via(self._resolvers[key]).forward()
-        return Lookup(self._vrf)
+        return Lookup(self._vrf)  # which takes nothing but IP

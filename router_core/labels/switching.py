@@ -5,9 +5,18 @@ from collections.abc import Callable, Collection, Set
 from forwarding.plane import GLOBAL, Forward, Leg, NextHop
 from protocols.distribution.circuits import CircuitTable
 from protocols.distribution.table import BindingTable, Fec, Policy, Role, Switch
-from protocols.ip import DEFAULT_ROUTE, Prefix, format_address, make_prefix, prefix_length
+from protocols.ip import (
+    DEFAULT_ROUTE,
+    Prefix,
+    format_address,
+    make_prefix,
+    prefix_address,
+    prefix_length,
+)
 from protocols.mpls.labels import IMPLICIT_NULL, Label
 from router_core.atm.service import AtmService
+from router_core.config.model import Config
+from router_core.config.model.neighbors import peerings
 from router_core.labels.table import TibEntry
 from router_core.rib.route import Hop, Route
 from router_core.router import Router
@@ -30,6 +39,8 @@ class Switching:
         self._devices: Set[str] = frozenset()
         self._own: set[Prefix] = set()
         self._stale: set[Prefix] = set()
+        self._unrouted: set[Prefix] = set()  # hosts that a peer has bound, with no route of theirs
+        self._joins_bgp = False
         self._alarm = Alarm(self.wake)
         self._rib.fib.labels = self
         self._rib.watch(self._routes_changed)
@@ -52,8 +63,14 @@ class Switching:
         interfaces = [each for each in self._router.interfaces.in_vrf(GLOBAL) if each.up]
         self.table.set_addresses({a.address for each in interfaces for a in each.addresses})
         # OSPF makes a host route of a loopback whatever its mask, and the patent wants that bound.
-        loopbacks = [each for each in interfaces if each.loopback]
-        own = {make_prefix(a.address, 32) for each in loopbacks for a in each.addresses}
+        # A link's address needs the same where it may be the next hop of our labelled routes.
+        config = self._router.config
+        links_too = _peers_from_links(config)
+        ends = [each for each in interfaces if each.loopback or links_too]
+        own = {make_prefix(a.address, 32) for each in ends for a in each.addresses}
+        if self._joins_bgp != _redistributes_bgp(config):
+            self._joins_bgp = not self._joins_bgp
+            self._stale.update(p for p in self._rib.offers.get("bgp", ()) if prefix_length(p) == 32)
         self._stale |= own ^ self._own
         self._own = own
         if (active, devices) != (self._active, self._devices):
@@ -67,20 +84,36 @@ class Switching:
         self.wake.cancel()
 
     def _review_all(self) -> None:
-        self._stale.update(self.table.fecs, self._own)
+        self._stale.update(self.table.fecs, self._own, self._unrouted)
         if self._active:
             self._stale.update(
-                *(routes for name, routes in self._rib.offers.items() if name != "bgp")
+                *(x for name, x in self._rib.offers.items() if name != "bgp" or self._joins_bgp)
             )
         self.wake()
 
     def _routes_changed(self, prefixes: Collection[Prefix]) -> None:
         if self._active:
             fecs, best = self.table.fecs, self._rib.best
+            if self._joins_bgp:
+                self.table.mark(filter(fecs.__contains__, prefixes))  # BGP's label may be new
             self._stale.update(
-                p for p in prefixes if p in fecs or (p in best and best[p].protocol != "bgp")
+                p
+                for p in prefixes
+                if p in fecs or (p in best and (best[p].protocol != "bgp" or self._joins_bgp))
             )
+            self._stale.update(self._covered(prefixes))
             self.wake()
+
+    def _covered(self, prefixes: Collection[Prefix]) -> set[Prefix]:
+        """The hosts with no route of their own whose way these prefixes may have changed."""
+        if not self._unrouted:
+            return set()
+        lengths, changed = {prefix_length(each) for each in prefixes}, set(prefixes)
+        return {
+            host
+            for host in self._unrouted
+            if any(make_prefix(prefix_address(host), length) in changed for length in lengths)
+        }
 
     def _replenish(self) -> None:
         self.table.replenish()
@@ -96,6 +129,9 @@ class Switching:
             {label: switch and self._entry(label, switch) for label, switch in switches.items()}
         )
         self._rib.relabel(prefixes)
+        for prefix in prefixes:
+            if prefix_length(prefix) == 32 and prefix not in self._rib.best:
+                self.table.set_route(prefix, self._fec(prefix))
         times = self.table.deadline, self.circuits.deadline
         self._alarm.set(min((at for at in times if at is not None), default=None))
         if self._stale or self.table.busy:
@@ -103,13 +139,18 @@ class Switching:
         self._worked()
 
     def _fec(self, prefix: Prefix) -> Fec | None:
+        self._unrouted.discard(prefix)
         if not self._active:
             return None
         if prefix in self._own:
             return Fec(Role.EGRESS)
         config, route = self._router.config.mpls, self._rib.best.get(prefix)
+        if route is None:
+            return self._by_longest_match(prefix) if prefix_length(prefix) == 32 else None
+        if self._is_joined(prefix, route):
+            return Fec(Role.EXIT, tuple(Hop(*x[:2]) for via in route.vias for x in via.legs()))
         # A recursive route, as all of BGP's are, rides on the path to its next hop.
-        if route is None or not route.hops or "bgp" in (route.protocol, route.kind):
+        if not route.hops or "bgp" in (route.protocol, route.kind):
             return None
         if prefix == DEFAULT_ROUTE:
             if not config.default_route:
@@ -117,8 +158,24 @@ class Switching:
         elif config.host_routes_only and prefix_length(prefix) < 32:
             return None
         if route.protocol == "connected":
-            return Fec(Role.EGRESS)
+            return Fec(Role.EXIT, route.hops) if route.hops[0].gateway else Fec(Role.EGRESS)
         return Fec(Role.EXIT if self._exits(prefix, route) else Role.TRANSIT, route.hops)
+
+    def _by_longest_match(self, host: Prefix) -> Fec | None:
+        """RFC 5283: a path to a PE stays whole where only a shorter prefix is routed."""
+        if not any(host in peer.received for peer in self.table.peers.values()):
+            return None
+        self._unrouted.add(host)
+        covering = self._rib.longest_match(address := prefix_address(host))
+        route = self._rib.best[covering] if covering else None
+        hops = tuple(Hop(x.device, x.gateway or address) for x in route.hops) if route else ()
+        bound = any(self.table.outgoing(host, hop) for hop in hops)
+        return Fec(Role.TRANSIT, hops) if bound else None
+
+    def _is_joined(self, prefix: Prefix, route: Route) -> bool:
+        """A far PE's labelled route, which the IGP carries on: our label leads to BGP's."""
+        labelled = route.vias and all(via.label is not None for via in route.vias)
+        return bool(self._joins_bgp and labelled and prefix_length(prefix) == 32)
 
     def _exits(self, prefix: Prefix, route: Route) -> bool:
         """A static route out of the MPLS network, unless to a host: that may be a PE."""
@@ -128,6 +185,8 @@ class Switching:
 
     def _entry(self, label: Label, switch: Switch) -> TibEntry:
         legs = tuple(Leg(*hop, () if out == IMPLICIT_NULL else (out,)) for hop, out in switch.legs)
+        if (route := self._rib.best.get(switch.prefix)) and self._is_joined(switch.prefix, route):
+            return TibEntry(self._rib.fib.entry(switch.prefix, route), switch.prefix)
         old = self._router.tib.entries.get(label)
         action = old.action if old else None
         if not (isinstance(action, Forward) and action.next_hop.legs == legs):
@@ -135,7 +194,9 @@ class Switching:
         return TibEntry(action, switch.prefix, reason="" if legs else self._lack(switch.prefix))
 
     def _lack(self, prefix: Prefix) -> str:
-        device, gateway = hop = self.table.fecs[prefix].hops[0]
+        if not (hops := self.table.fecs[prefix].hops):
+            return "its next hop cannot be reached"
+        device, gateway = hop = hops[0]
         name = self._router.interfaces.name(device)
         if device not in self._devices:
             return f"MPLS is off on {name}"
@@ -144,3 +205,22 @@ class Switching:
         if not self.table.has_peer_at(hop):
             return f"no label session with {format_address(gateway)} on {name}"
         return f"{format_address(gateway)} has bound no label"
+
+
+def _redistributes_bgp(config: Config) -> bool:
+    ospf = [
+        x for each in config.ospf.values() if each.vrf == GLOBAL for x in each.redistribute.values()
+    ]
+    return any(line.protocol == "bgp" for line in [*ospf, *config.rip.redistribute.values()])
+
+
+def _peers_from_links(config: Config) -> bool:
+    """Whether an internal neighbour that takes labelled routes has no loopback as its source."""
+    sources = [
+        config.interfaces.get(each.session.update_source or "")
+        for each in peerings(config.bgp)
+        if each.vrf == GLOBAL
+        and each.session.remote_as == config.bgp.asn
+        and any(family.labelled for family in each.families)
+    ]
+    return not all(each and each.loopback for each in sources)

@@ -26,29 +26,30 @@ class Redistributor:
         return cls(rules, bool(ipv4 and ipv4.redistribute_internal))
 
     def take(
-        self, rib: Rib, prefix: Prefix, start: Attributes | None = None
+        self, rib: Rib, prefix: Prefix, start: Facts | None = None
     ) -> tuple[Redistribution, Facts] | None:
         """The line that takes the prefix, and its facts after the line's metric and route map.
 
-        `start` has the attributes of a route on its way into BGP.
+        `start` is a route on its way into BGP, with its attributes and weight there.
         """
-        best = rib.best.get(prefix)
-        for line, policy in self.rules if best else ():
-            if route := self._offer(rib, prefix, line):
+        best = start.route if start else rib.best.get(prefix)
+        for line, policy in self.rules:
+            if route := best and self._offer(rib, prefix, line, best):
                 attributes = route.attributes or Attributes()
                 if start:
-                    attributes = start._replace(
+                    attributes = start.attributes._replace(
                         extended_communities=attributes.extended_communities
                     )
-                facts = Facts(attributes, route, metric=line.metric)
+                facts = Facts(attributes, route, start.weight if start else 0, line.metric)
                 if outcome := policy.apply(facts, prefix) if policy else facts:
                     return line, outcome
         return None
 
-    def _offer(self, rib: Rib, prefix: Prefix, line: Redistribution) -> Route | None:
-        best = rib.best[prefix]
+    def _offer(self, rib: Rib, prefix: Prefix, line: Redistribution, best: Route) -> Route | None:
         source = f"ospf {line.process}" if line.protocol == "ospf" else line.protocol
         route = rib.offers.get(source, {}).get(prefix)
+        if best.protocol == source == "connected":  # a border neighbour's host route too
+            route = best
         # As on IOS, an IGP brings along the subnets of the interfaces that it runs on.
         on_link = best.protocol == "connected" and line.protocol in ("ospf", "rip")
         if route is None or not (route == best or on_link):

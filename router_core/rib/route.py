@@ -5,10 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple, Protocol
 from weakref import WeakSet
 
-from forwarding.plane import Forward, Leg, NextHop
+from forwarding.plane import GLOBAL, Forward, Leg, NextHop
 from protocols.bgp.attributes import Attributes
 from protocols.ip import Address, Prefix, make_prefix
 from protocols.mpls.labels import IMPLICIT_NULL, Label
+
+ANY_LENGTH = range(33)
 
 
 class Hop(NamedTuple):
@@ -47,6 +49,7 @@ class Route(NamedTuple):
     tag: int = 0
     reason: str = ""  # why it cannot be used, if so
     attributes: Attributes | None = None  # what passes between BGP and another protocol
+    owner: Address = 0  # the ID of the one router that has the prefix, where the IGP knows it
 
     @property
     def discards(self) -> bool:
@@ -61,20 +64,28 @@ class Resolver:
         "address",
         "blends",
         "covering",
+        "dependents",
+        "inner",
         "labelled",
         "metric",
         "next_hop",
         "reason",
         "route",
+        "vrf",
     )
 
-    def __init__(self, address: Address, labelled: bool) -> None:
+    def __init__(
+        self, address: Address, labelled: bool, lengths: range = ANY_LENGTH, vrf: str = GLOBAL
+    ) -> None:
         self.address = address
-        self.labelled = labelled  # only a label-switched path will do
-        self.covering = tuple(make_prefix(address, length) for length in range(32, -1, -1))
+        self.labelled = labelled  # only a label-switched path that ends at the address will do
+        self.covering = tuple(make_prefix(address, length) for length in reversed(lengths))
+        self.vrf = vrf
         self.next_hop = NextHop()
         self.blends: WeakSet[Blend] = WeakSet()
+        self.dependents: WeakSet[Resolver] = WeakSet()  # in any table, on a route through it
         self.route: Route | None = None
+        self.inner: Resolver | None = None  # the same address's, where the route says to look again
         self.metric = 0
         self.reason = ""  # why there is no way; empty when there is one
 

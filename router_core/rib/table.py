@@ -22,18 +22,21 @@ Watcher = Callable[[Collection[Prefix]], None]
 class Rib:
     """`best` changes at once. The FIB and the watchers follow in a batch, on the next turn."""
 
-    def __init__(self, vrf: str, plane: DataPlane, interfaces: Interfaces) -> None:
+    def __init__(
+        self, vrf: str, ribs: Mapping[str, "Rib"], plane: DataPlane, interfaces: Interfaces
+    ) -> None:
         self.vrf = vrf
         self.best: dict[Prefix, Route] = {}
         self.since: dict[Prefix, float] = {}
         self.offers: dict[str, dict[Prefix, Route]] = {}
-        self.fib = Fib(vrf, self.best, plane, interfaces)
+        self.fib = Fib(self, ribs, plane, interfaces)
         self.changes = 0
         self.over_limit: dict[Prefix, None] = {}  # turned away, oldest first
         self._limit = RouteLimit()
         self._warned = False
         self._changed: set[Prefix] = set()
         self._relabelled: set[Prefix] = set()
+        self._unrouted: set[Prefix] = set()  # relabelled, with no route of their own
         self._watchers: list[Watcher] = []
         self._flush = Soon(self._publish)
 
@@ -53,6 +56,10 @@ class Rib:
         offered = self.offers.setdefault(source, {})
         time = now()
         for prefix, route in routes.items():
+            # A route behind a recursive one may yet be the way to its next hop, or enter BGP.
+            best = None if source == "bgp" else self.best.get(prefix)
+            if best and (best.vias or best.protocol == "bgp") and offered.get(prefix) != route:
+                self._changed.add(prefix)
             if route is None:
                 offered.pop(prefix, None)
             else:
@@ -76,8 +83,8 @@ class Rib:
 
     def relabel(self, prefixes: Iterable[Prefix]) -> None:
         """Note that `fib.labels` may now answer otherwise for these prefixes."""
-        self._relabelled.update(prefix for prefix in prefixes if prefix in self.best)
-        if self._relabelled:
+        for prefix in prefixes:
+            (self._relabelled if prefix in self.best else self._unrouted).add(prefix)
             self._flush()
 
     def reconsider(self, prefixes: Iterable[Prefix]) -> None:
@@ -85,6 +92,13 @@ class Rib:
         self._changed.update(prefix for prefix in prefixes if prefix in self.best)
         if self._changed:
             self._flush()
+
+    def usable(self, prefix: Prefix) -> list[Route]:
+        """The best first."""
+        offers = (offered.get(prefix) for offered in self.offers.values())
+        return sorted(
+            (x for x in offers if x and not x.reason and x.distance < UNTRUSTED), key=_rank
+        )
 
     def longest_match(self, address: Address) -> Prefix | None:
         covering = (make_prefix(address, length) for length in range(32, -1, -1))
@@ -135,7 +149,8 @@ class Rib:
         changed, self._changed = self._changed, set()
         touched, self._relabelled = self._relabelled | changed, set()
         self.changes += len(touched)
-        self.fib.refresh(touched)
+        unrouted, self._unrouted = self._unrouted, set()
+        self.fib.refresh(touched, unrouted)
         if changed:
             for watcher in list(self._watchers):
                 watcher(changed)
