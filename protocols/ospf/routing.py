@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from math import inf
 from typing import NamedTuple
 
-from protocols.ip import DEFAULT_ROUTE, Prefix
+from protocols.ip import DEFAULT_ROUTE, Address, Prefix
 from protocols.ospf.context import SLICE, Area, Context
 from protocols.ospf.database import Entry
 from protocols.ospf.lsa import INFINITY, OPTION_P, ExternalBody, LsaType
@@ -19,6 +19,7 @@ class Route(NamedTuple):
     hops: Hops  # none for one of our ranges, whose unused parts are discarded
     tag: int = 0
     area: int = 0
+    owner: Address = 0  # the one router that announces it inside an area
 
 
 class _Choice(NamedTuple):
@@ -72,13 +73,10 @@ class Routing:
     def _calculate(self) -> None:
         self.runs += 1
         self.topology = topology = Topology(self._context)
-        old, self._internal = (
-            self._internal,
-            {
-                prefix: Route("IA" if path.inter_area else "", path.cost, path.hops, 0, path.area)
-                for prefix, path in topology.networks.items()
-            },
-        )
+        old, self._internal = self._internal, {}
+        for prefix, (inter_area, cost, area, hops) in topology.networks.items():
+            kind, owner = ("IA", 0) if inter_area else ("", topology.owner(prefix))
+            self._internal[prefix] = Route(kind, cost, hops, area=area, owner=owner)
         for each in topology.ranges:
             if each.advertise:
                 self._internal.setdefault(each.prefix, Route("", each.cost, frozenset()))

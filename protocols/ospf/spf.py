@@ -47,6 +47,7 @@ class Tree:
         self.routers: dict[Address, Path] = {}
         self.flags: dict[Address, int] = {}
         self.networks: dict[Prefix, Path] = {}
+        self.announcers: dict[Prefix, set[Address]] = {}  # every router that is on the network
         self._area = area.id
         self._router_lsas = {
             entry.key.id: body
@@ -85,7 +86,9 @@ class Tree:
 
     def _add_network(self, designated: Address, path: Path) -> None:
         body = self._network_lsas[designated]
-        offer(self.networks, make_prefix(designated, body.length), path)
+        prefix = make_prefix(designated, body.length)
+        offer(self.networks, prefix, path)
+        self.announcers.setdefault(prefix, set()).update(body.routers)
         for router in body.routers:
             for address in self._back.get((router, (_NETWORK, designated)), ()):
                 self._reach((_ROUTER, router), path.cost, through(path.hops, address))
@@ -96,6 +99,7 @@ class Tree:
             with suppress(ValueError):  # a mask with holes
                 prefix = make_prefix(link.id, mask_length(link.data))
                 offer(self.networks, prefix, Path(False, cost, self._area, hops))
+                self.announcers.setdefault(prefix, set()).add(router)
         elif link.type == LinkType.TRANSIT:
             network = self._network_lsas.get(link.id)
             if network and router in network.routers:

@@ -44,6 +44,11 @@ class Topology:
         path = self._boundaries[area].get(router)
         return None if path is None or path.inter_area else path
 
+    def owner(self, prefix: Prefix) -> Address:
+        """The one router of our areas that is on the network, or 0."""
+        routers = {r for tree in self.trees.values() for r in tree.announcers.get(prefix, ())}
+        return routers.pop() if len(routers) == 1 else 0
+
     def covering(self, address: Address) -> Path | None:
         """The path to a forwarding address, unless that is one of ours."""
         if address not in self._covering:

@@ -129,6 +129,7 @@ class Exchange:
             tag=route.tag,
             reason=reason,
             attributes=self._attributes(route),
+            owner=route.owner,
         )
         if self._admits and not self._admits.apply(Facts(route=offer), prefix):
             return offer._replace(reason="the distribute-list denies it")

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -40,6 +42,21 @@ def test_a_failed_link_leaves_the_routes_at_once_whatever_the_throttles():
     net.run(0)
     assert a.route("192.0.2.4/32") == ("", 21, "10.0.2.3")
     assert a.route("192.0.2.2/32") == ("", 31, "10.0.2.3")
+
+
+def test_a_network_has_an_owner_only_while_one_router_announces_it():
+    net, a, b, _, d = diamond()
+    b.change("lo", network="point-to-point", length=24, passive=True)
+    net.run(1)
+    alone = a.table["192.0.2.0/24"]
+    assert alone.owner == 2 and a.table["10.0.3.0/24"].owner == 0
+    d.interfaces["lo"] = replace(b.interfaces["lo"], address=parse_address("192.0.2.4"))
+    d.configure()
+    net.run(1)
+    assert a.table["192.0.2.0/24"] == alone._replace(owner=0)
+    net.cut("lo", d)
+    net.run(1)
+    assert a.table["192.0.2.0/24"] == alone
 
 
 def test_a_link_that_only_one_end_reports_is_not_used():
