@@ -6,7 +6,7 @@ import socket
 
 import pytest
 
-from forwarding.plane import GLOBAL, Forward, LinkSpec
+from forwarding.plane import GLOBAL, Forward, LinkSpec, Lookup
 from tests.support.frames import (
     MPLS,
     datagram,
@@ -100,6 +100,14 @@ def test_a_customer_with_mpls_may_use_only_the_labels_granted_to_it(network, tap
     watch = Watch(edge, taps)
     watch.send("red", "10.2.0.1", [50])
     assert watch.reached() == []
+
+
+def test_a_label_for_the_global_table_lays_no_other_label_bare(watch, shared_edge):
+    shared_edge.plane.set_labels({23: Lookup(GLOBAL)})
+    watch.send("north", "10.1.0.1", [23, 22], source="10.2.0.1")
+    assert watch.reached() == []
+    watch.send("north", "198.51.100.1", [23])
+    watch.taps["plain"].catch(watch.payload)
 
 
 def test_a_directed_broadcast_is_not_forwarded(watch):

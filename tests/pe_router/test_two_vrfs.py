@@ -1,0 +1,100 @@
+"""Two VRFs of one PE that import each other, and what a VRF's labels lead to."""
+
+import pytest
+
+from protocols.bgp.families import label_of
+from protocols.ip import parse_address
+from tests.pe_router.test_vrfs import SITE, Edge
+from tests.support.waiting import wait_until
+
+EXTRANET = """
+    ip vrf A
+     route-target import 1:2
+    ip vrf B
+     route-target import 1:1
+"""
+NET = "10.1.0.0/16"
+
+
+@pytest.fixture
+def edge(network, routers):
+    return Edge(network, routers)
+
+
+def gateways(edge, vrf):
+    legs = edge.pe.routes(vrf).get(NET, {}).get("next_hops", [])
+    return sorted((leg["interface"], leg["gateway"]) for leg in legs)
+
+
+def label_gateways(edge, label):
+    rows = edge.pe.query("show mpls forwarding-table")["labels"]
+    return sorted(leg["next_hop"] for row in rows if row["label"] == label for leg in row["legs"])
+
+
+def test_a_leaked_route_is_judged_on_its_merits(edge):
+    edge.start(EXTRANET)
+    edge.b.announce(NET, as_path=((2, (65001,) * 4),), med=7)
+    assert edge.a.expect(NET)[0].med is None
+    edge.a.announce(NET, **SITE)
+    edge.far.expect(f"1:1:{NET}")
+    edge.far.expect_gone(f"1:2:{NET}")
+    edge.b.announce(NET, **SITE)
+    edge.far.expect(f"1:2:{NET}")
+    wait_until(lambda: edge.pe.query("show sessions")["settled"], "rest")
+    assert [gateways(edge, vrf) for vrf in "AB"] == [[(x, "192.168.0.2")] for x in "ab"]
+
+
+def test_a_label_leads_where_the_vrf_would_forward(edge):
+    more = "\n    router bgp 100\n     address-family ipv4 vrf A\n      maximum-paths 2\n"
+    edge.start(more)
+    for ce in edge.a, edge.ce("a", "192.168.0.3"):
+        ce.announce(NET, **SITE)
+    label = label_of(edge.far.expect(f"1:1:{NET}")[1])
+    both = ["192.168.0.2", "192.168.0.3"]
+    wait_until(lambda: label_gateways(edge, label) == both, "both CEs")
+    static = "ip route vrf A 10.1.0.0 255.255.0.0 192.168.0.9\n"
+    edge.pe.reload(edge.pe.config.read_text() + static)
+    wait_until(lambda: label_gateways(edge, label) == ["192.168.0.9"], "the static route's way")
+
+
+def test_a_floating_static_gives_way_to_the_ce_whichever_came_first(edge):
+    edge.start("""
+    ip route vrf A 10.1.0.0 255.255.0.0 192.168.0.9 250
+    ip route vrf B 10.1.0.0 255.255.0.0 192.168.0.9 250
+    route-map BACKUP permit 10
+     set weight 0
+     set local-preference 50
+    router bgp 100
+     address-family ipv4 vrf A
+      redistribute static
+     address-family ipv4 vrf B
+      redistribute static route-map BACKUP
+    """)
+    for rd in "1:1", "1:2":
+        edge.far.expect(f"{rd}:{NET}")
+    edge.a.announce(NET, **SITE)
+    wait_until(lambda: gateways(edge, "A") == [("a", "192.168.0.2")], "the CE's route")
+    edge.far.announce(f"9:9:{NET}", targets=["1:2"], local_pref=100)
+    edge.far.expect_gone(f"1:2:{NET}")
+
+
+def test_an_export_map_sets_the_next_hop_and_the_label_stays_ours(edge):
+    edge.start("""
+    route-map OTHER permit 10
+     set ip next-hop 192.0.2.7
+    ip vrf A
+     export map OTHER
+    """)
+    edge.a.announce(NET, **SITE)
+    attributes, nlri = edge.far.expect(f"1:1:{NET}")
+    assert attributes.next_hop == parse_address("192.0.2.7")
+    assert label_gateways(edge, label_of(nlri)) == ["192.168.0.2"]
+
+
+def test_a_static_route_does_not_live_on_the_default(edge):
+    edge.start("    ip route vrf A 10.1.0.0 255.255.0.0 172.16.0.1\n")
+    edge.a.announce("0.0.0.0/0", **SITE)
+    wait_until(lambda: "0.0.0.0/0" in edge.pe.routes("A"), "the default")
+    assert NET not in edge.pe.routes("A")
+    edge.a.announce("172.16.0.0/16", **SITE)
+    wait_until(lambda: NET in edge.pe.routes("A"), "the static route")
