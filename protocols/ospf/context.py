@@ -112,10 +112,17 @@ class Context:
     def provider_edge(self) -> bool:
         return self.settings.vpn_tag is not None
 
+    @property
+    def down_bit(self) -> int:
+        """On every LSA of type 3, 5 or 7 that a PE originates (RFC 4576, 4)."""
+        return OPTION_DOWN if self.provider_edge else 0
+
     def came_from_vpn(self, entry: Entry) -> bool:
         """RFC 4577, 4.2.5."""
+        if not self.provider_edge or entry.key.type == LsaType.ASBR_SUMMARY:
+            return False
         tagged = isinstance(entry.body, ExternalBody) and entry.body.tag == self.settings.vpn_tag
-        return self.provider_edge and (bool(entry.lsa.header.options & OPTION_DOWN) or tagged)
+        return tagged or bool(entry.lsa.header.options & OPTION_DOWN)
 
     @property
     def nssas(self) -> list[Area]:

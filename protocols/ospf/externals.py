@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from protocols.ip import DEFAULT_ROUTE, Address, Prefix, contains, prefix_length
 from protocols.ospf.context import SLICE, Area, Context
-from protocols.ospf.lsa import OPTION_DOWN, OPTION_E, OPTION_P, ExternalBody, LsaType
+from protocols.ospf.lsa import OPTION_E, OPTION_P, ExternalBody, LsaType
 from protocols.ospf.origination import Content, Originator
 
 AVOIDED = 0xFF0000
@@ -16,7 +16,6 @@ class External(NamedTuple):
     metric_type: int = 2
     tag: int = 0
     gateway: Address = 0  # the route's own next hop
-    down: bool = False  # it came from a VPN
     inter_area: bool = False  # from this domain's other side: it goes in a summary LSA
 
 
@@ -60,7 +59,7 @@ class Externals:
         """Follow a change of interfaces or settings."""
         context, self._avoided = self._context, avoided
         interfaces = [(each.area, each.settings.identity) for each in context.interfaces.values()]
-        circumstances = avoided, interfaces, context.settings.areas
+        circumstances = avoided, interfaces, context.settings.areas, context.provider_edge
         if circumstances != self._circumstances:
             self._circumstances = circumstances
             self.stale.update(self.redistributed, self._translated, [DEFAULT_ROUTE])
@@ -79,11 +78,11 @@ class Externals:
                 announce(area.database, LsaType.NSSA_EXTERNAL, prefix, content, now)
 
     def _type_5(self, prefix: Prefix, areas: list[Area]) -> Content | None:
+        options = OPTION_E | self._context.down_bit
         if route := self.redistributed.get(prefix):
-            options = OPTION_E | OPTION_DOWN * route.down
             return Content(options, self._body(prefix, route, _third_party(route, areas)))
         body = self._translated.get(prefix)
-        return Content(OPTION_E, body) if body else None
+        return Content(options, body) if body else None
 
     def _type_7(self, prefix: Prefix, area: Area, propagate: bool) -> Content | None:
         """Ours need no translating if we also send them as type 5 (RFC 3101, 2.4)."""
@@ -98,7 +97,7 @@ class Externals:
         forward = _third_party(route, [area])
         if propagate and not border:
             return Content(OPTION_P, self._body(prefix, route, forward or _own_address(area)))
-        return Content(OPTION_DOWN * route.down, self._body(prefix, route, forward))
+        return Content(self._context.down_bit, self._body(prefix, route, forward))
 
     def _body(self, prefix: Prefix, route: External, forward: Address) -> ExternalBody:
         metric = AVOIDED if self._avoided else route.metric

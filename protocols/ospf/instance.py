@@ -12,7 +12,7 @@ from protocols.ospf.externals import AVOIDED, Externals
 from protocols.ospf.flooding import Flooder
 from protocols.ospf.interface import Interface
 from protocols.ospf.links import network_bodies, router_body
-from protocols.ospf.lsa import OPTION_DOWN, Key, LsaType, MalformedError, SummaryBody
+from protocols.ospf.lsa import Key, LsaType, MalformedError, SummaryBody
 from protocols.ospf.neighbor import Neighbor
 from protocols.ospf.origination import Content, Originator
 from protocols.ospf.routing import Route, Routing
@@ -197,15 +197,10 @@ class Instance:
         self.externals.summaries_changed = False
         for area in context.areas.values():
             remote = self.externals.summaries if area.settings.summaries else {}
+            options = area.options | context.down_bit
             networks = {
-                prefix: Content(
-                    area.options | OPTION_DOWN, SummaryBody(prefix_length(prefix), cost)
-                )
-                for prefix, cost in remote.items()
-            }
-            networks |= {
-                prefix: Content(area.options, SummaryBody(prefix_length(prefix), max(cost, floor)))
-                for prefix, cost in network_summaries(context, topology, area).items()
+                prefix: Content(options, SummaryBody(prefix_length(prefix), max(cost, floor)))
+                for prefix, cost in (remote | network_summaries(context, topology, area)).items()
             }
             originator.replace_prefixes(area.database, LsaType.SUMMARY, networks, now)
             routers = {

@@ -157,7 +157,7 @@ class Exchange:
         ospf = self._ospf
         if ospf.originate_default and (ospf.originate_always or self._has_default):
             metric = ospf.originate_metric, ospf.originate_metric_type
-            return External(*metric, self._vpn_tag or ospf.process, down=ospf.provider_edge)
+            return External(*metric, self._vpn_tag or ospf.process)
         return None
 
     def _redistributed(self, prefix: Prefix) -> External | None:

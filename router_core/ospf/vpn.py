@@ -44,7 +44,7 @@ def towards_bgp(ospf: OspfConfig, router_id: Address, route: routing.Route) -> A
 
 def from_bgp(ospf: OspfConfig, attributes: Attributes, plain: External, chosen: bool) -> External:
     """Section 4.2.8. `plain` is how any other route would go; `chosen`, that its metric was set."""
-    external = plain._replace(gateway=0, down=True)
+    external = plain._replace(gateway=0)
     if (origin := carried.Origin.find(attributes.extended_communities)) is None:
         return external
     if attributes.med is not None and not chosen:
