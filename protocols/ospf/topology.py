@@ -74,8 +74,14 @@ class Topology:
                 yield ActiveRange(area.id, prefix, cost, settings.advertise)
 
     def _summary_areas(self) -> list[Area]:
-        """A border router trusts only the backbone, if it has a neighbour there (RFC 3509)."""
+        """A border router trusts only the backbone, if it has a neighbour there (RFC 3509).
+
+        A PE's neighbour there is the VPN. In another area, a summary may be the VPN's own route,
+        which lost its down bit at a border router of the site (RFC 4577, 4.2.3).
+        """
         areas = self._context.areas
+        if self._context.provider_edge:
+            return [areas[BACKBONE]] if BACKBONE in areas else []
         backbone = areas[BACKBONE].interfaces.values() if BACKBONE in areas else ()
         if self._context.border and any(each.adjacent() for each in backbone):
             return [areas[BACKBONE]]

@@ -53,3 +53,16 @@ def test_what_a_pe_has_from_its_other_sites_is_marked_too(area, kind):
     for key, entry in one.lsas().items():
         marked = key.type in (LsaType.SUMMARY, LsaType.EXTERNAL, LsaType.NSSA_EXTERNAL)
         assert bool(entry.lsa.header.options & OPTION_DOWN) == (marked and key.router < 3)
+
+
+@pytest.mark.parametrize("kind", ["normal", "stub", "nssa"])
+def test_a_pe_reads_summaries_only_in_the_backbone(kind):
+    net, one, two, ce = dual_homed(0, 1, kind=kind)
+    one.redistribute(FAR, External(inter_area=True))
+    net.run(10)
+    assert ce.route(FAR) == ("IA", 30, "10.0.1.1")
+    assert two.route("10.0.2.0/24") and not two.route(FAR) and not two.route(DEFAULT)
+    assert one.route("10.0.2.0/24") == ("IA", 20, "10.0.1.3")
+    two.configure(vpn_tag=None)
+    net.run(10)
+    assert two.route(FAR) == ("IA", 40, "10.0.2.3")
