@@ -119,7 +119,7 @@ class Exchange:
         distance = distances.get(route.kind, ospf.external_distance) or ospf.distance
         hops = tuple(Hop(*hop) for hop in sorted(route.hops) if not hop.device.startswith(vpn.SHAM))
         # Packets never follow a sham link, but BGP's route to the same prefix (RFC 4577, 4.2.7.4).
-        reason = "it is over a sham link" if route.hops and not hops else ""
+        reason = "it is over a sham link" if vpn.over_sham_link(route) else ""
         offer = Route(
             "ospf",
             distance,
@@ -150,7 +150,16 @@ class Exchange:
     @property
     def _has_default(self) -> bool:
         best = self._rib.best.get(DEFAULT_ROUTE)
-        return best not in (None, self._rib.offers.get(self._source, {}).get(DEFAULT_ROUTE))
+        ours = self._rib.offers.get(self._source, {}).get(DEFAULT_ROUTE)
+        return best not in (None, ours) and not self._stands_in(DEFAULT_ROUTE)
+
+    def _stands_in(self, prefix: Prefix) -> bool:
+        """Whether BGP's route only forwards for ours over a sham link (RFC 4577, 4.2.7.4).
+
+        Announced, it would cross the sham link and draw the far site's packets away.
+        """
+        best, ours = self._rib.best.get(prefix), self._instance.routing.routes.get(prefix)
+        return bool(best and best.protocol == "bgp" and ours and vpn.over_sham_link(ours))
 
     def _default(self) -> External | None:
         """As on IOS, `redistribute` never takes the default route."""
@@ -162,7 +171,7 @@ class Exchange:
 
     def _redistributed(self, prefix: Prefix) -> External | None:
         ends = (make_prefix(link.far, 32) for link in self._ospf.sham_links.values())
-        ours = prefix in self._subnets or prefix in ends
+        ours = prefix in self._subnets or prefix in ends or self._stands_in(prefix)
         taken = None if ours else self._redistributor.take(self._rib, prefix)
         if taken is None:
             return None

@@ -54,6 +54,10 @@ def from_bgp(ospf: OspfConfig, attributes: Attributes, plain: External, chosen: 
     return external._replace(inter_area=origin.domain == domain(ospf))
 
 
+def over_sham_link(route: routing.Route) -> bool:
+    return bool(route.hops) and all(hop.device.startswith(SHAM) for hop in route.hops)
+
+
 def sham_links(router: Router, ospf: OspfConfig) -> Iterator[tuple[str, InterfaceSettings]]:
     """Those that are up: we have the near end, and BGP has a route to the far one (4.2.7.1)."""
     rib = router.ribs[ospf.vrf]

@@ -1,0 +1,72 @@
+"""What a PE's process takes from its VRF, and gives to it, with no daemon."""
+
+from unittest.mock import Mock
+
+import pytest
+
+from protocols.bgp.attributes import Attributes
+from protocols.ip import parse_prefix
+from protocols.ospf import routing
+from protocols.ospf.instance import Instance
+from protocols.ospf.links import NextHop
+from router_core.config import parse
+from router_core.ospf import vpn
+from router_core.ospf.exchange import Exchange
+from router_core.rib import table
+from router_core.rib.route import Hop, Route
+
+PE = """
+ip vrf V
+ rd 1:1
+router bgp {asn}
+router ospf 2 vrf V
+ redistribute bgp {asn} subnets {options}
+ default-information originate
+ area 0 sham-link 172.31.0.1 172.31.0.2
+ {line}
+"""
+FAR = "203.0.113.0/24"
+
+
+@pytest.fixture(autouse=True)
+def _no_loop(monkeypatch):
+    monkeypatch.setattr(table, "Soon", Mock())
+    monkeypatch.setattr(table, "now", lambda: 0)
+
+
+class Pe:
+    def __init__(self, line="", options="", asn=100):
+        config = parse(PE.format(line=line, options=options, asn=asn))
+        self.ospf = config.ospf[2]
+        self.rib = table.Rib("V", {}, Mock(), Mock())
+        self.instance = Instance(1, 0)
+        self.exchange = Exchange(self.rib, self.instance, self.ospf, lambda: None)
+        self.exchange.configure(config, self.ospf)
+
+    def from_bgp(self, prefix, **attributes):
+        route = Route("bgp", 200, hops=(Hop("core", 9),), attributes=Attributes(**attributes))
+        self.rib.update("bgp", {parse_prefix(prefix): route})
+
+    def from_ospf(self, prefix, device):
+        table, prefix = self.instance.routing, parse_prefix(prefix)
+        table.routes[prefix] = routing.Route("E2", 20, frozenset([NextHop(device, 9)]))
+        if device is None:
+            del table.routes[prefix]
+        table.changed.add(prefix)
+        self.exchange.export_routes()
+
+    def announced(self, prefix):
+        self.rib._publish()
+        self.exchange.import_routes()
+        return self.instance.externals.redistributed.get(parse_prefix(prefix))
+
+
+@pytest.mark.parametrize("prefix", [FAR, "0.0.0.0/0"])
+def test_bgps_copy_of_a_route_over_a_sham_link_forwards_but_is_not_announced(prefix):
+    pe = Pe()
+    pe.from_bgp(prefix)
+    assert pe.announced(prefix)
+    pe.from_ospf(prefix, vpn.SHAM + "172.31.0.2")
+    assert not pe.announced(prefix) and pe.rib.best[parse_prefix(prefix)].protocol == "bgp"
+    pe.from_ospf(prefix, None)
+    assert pe.announced(prefix)
