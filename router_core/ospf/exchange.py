@@ -8,7 +8,6 @@ from protocols.ip import (
     DEFAULT_ROUTE,
     Prefix,
     classful_length,
-    make_prefix,
     prefix_address,
     prefix_length,
 )
@@ -47,6 +46,7 @@ class Exchange:
         self._redistributor = Redistributor()
         self._admits: Policy | None = None
         self._subnets: dict[Prefix, Route] = {}
+        self._sham_ends: set[Prefix] = set()
         rib.watch(self._rib_changed)
 
     def configure(self, config: Config, ospf: OspfConfig) -> None:
@@ -59,7 +59,7 @@ class Exchange:
         before = self._ospf, self._redistributor, self._vpn_tag, self._admits
         if (ospf, redistributor, tag, admits) == before:
             return
-        self._vpn_tag, self._admits = tag, admits
+        self._vpn_tag, self._admits, self._sham_ends = tag, admits, vpn.sham_ends(ospf)
         for key, line in ospf.redistribute.items():
             if not line.subnets and line != self._ospf.redistribute.get(key):
                 log.warning("redistribute %s lacks `subnets`: only classful networks go", key[0])
@@ -131,6 +131,8 @@ class Exchange:
             attributes=self._attributes(route),
             owner=route.owner,
         )
+        if prefix in self._sham_ends:
+            return offer._replace(reason="it is a sham link's end")
         if self._admits and not self._admits.apply(Facts(route=offer), prefix):
             return offer._replace(reason="the distribute-list denies it")
         return offer
@@ -170,8 +172,7 @@ class Exchange:
         return None
 
     def _redistributed(self, prefix: Prefix) -> External | None:
-        ends = (make_prefix(link.far, 32) for link in self._ospf.sham_links.values())
-        ours = prefix in self._subnets or prefix in ends or self._stands_in(prefix)
+        ours = prefix in self._subnets or prefix in self._sham_ends or self._stands_in(prefix)
         taken = None if ours else self._redistributor.take(self._rib, prefix)
         if taken is None:
             return None

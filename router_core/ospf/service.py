@@ -2,10 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from weakref import WeakSet
 
-from protocols.ip import format_address
+from protocols.ip import Prefix, format_address
 from protocols.ospf.settings import InterfaceSettings
 from router_core.config.model import Config
 from router_core.config.model.ospf import OspfConfig
@@ -13,8 +13,7 @@ from router_core.interfaces import Interface
 from router_core.ospf import health, vpn
 from router_core.ospf.plan import Member, membership
 from router_core.ospf.process import Process
-from router_core.rib.fib import Fib
-from router_core.rib.route import Resolver
+from router_core.rib.table import Rib
 from router_core.router import Router, Service, Session
 from router_core.timers import Soon
 
@@ -31,8 +30,8 @@ class OspfService(Service):
         self._configs: dict[int, OspfConfig] = {}
         self._config = router.config
         self._stopped = False
-        self._far_ends: list[Resolver] = []  # of sham links; held so that we hear of changes
-        self._watched: WeakSet[Fib] = WeakSet()
+        self._sham_ends: set[Prefix] = set()
+        self._watched: WeakSet[Rib] = WeakSet()
         self._review = Soon(self._follow_interfaces)
         router.interfaces.watch(self._interface_changed)
 
@@ -59,17 +58,11 @@ class OspfService(Service):
                 self.processes.pop(number).abort("our router ID changed")
             else:
                 process.configure(new)
-        self._far_ends = [
-            self.router.ribs[each.vrf].fib.resolver(link.far)
-            for each in self._configs.values()
-            for link in each.sham_links.values()
-        ]
-        fibs = {
-            self.router.ribs[each.vrf].fib for each in self._configs.values() if each.sham_links
-        }
-        for fib in fibs.difference(self._watched):
-            fib.watch(lambda _: self._review())
-        self._watched.update(fibs)
+        self._sham_ends = {end for each in self._configs.values() for end in vpn.sham_ends(each)}
+        ribs = {self.router.ribs[each.vrf] for each in self._configs.values() if each.sham_links}
+        for rib in ribs.difference(self._watched):
+            rib.watch(self._routes_changed)
+        self._watched.update(ribs)
         self._follow_interfaces()
         for number in self._configs.keys() - self.processes.keys():
             log.warning("process %d waits, as %s", number, _NO_ROUTER_ID)
@@ -101,6 +94,10 @@ class OspfService(Service):
 
     def _interface_changed(self, device: str) -> None:
         if self._configs:
+            self._review()
+
+    def _routes_changed(self, prefixes: Collection[Prefix]) -> None:
+        if any(end in prefixes for end in self._sham_ends):
             self._review()
 
     def _follow_interfaces(self) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from protocols.bgp import ospf as carried
 from protocols.bgp.attributes import Attributes
-from protocols.ip import Address, format_address
+from protocols.ip import Address, Prefix, format_address, make_prefix
 from protocols.ospf import routing
 from protocols.ospf.auth import Authentication
 from protocols.ospf.externals import External
@@ -58,13 +58,18 @@ def over_sham_link(route: routing.Route) -> bool:
     return bool(route.hops) and all(hop.device.startswith(SHAM) for hop in route.hops)
 
 
+def sham_ends(ospf: OspfConfig) -> set[Prefix]:
+    """They are for BGP alone to carry (4.2.7.1)."""
+    links = ospf.sham_links.values()
+    return {make_prefix(end, 32) for link in links for end in (link.near, link.far)}
+
+
 def sham_links(router: Router, ospf: OspfConfig) -> Iterator[tuple[str, InterfaceSettings]]:
-    """Those that are up: we have the near end, and BGP has a route to the far one (4.2.7.1)."""
+    """Those that are up: we have the near end, and BGP a host route to the far one (4.2.7.2)."""
     rib = router.ribs[ospf.vrf]
     for link in ospf.sham_links.values():
-        prefix = rib.longest_match(link.far)
-        reachable = prefix is not None and rib.best[prefix].protocol == "bgp"
-        if reachable and link.near in router.interfaces.addresses(ospf.vrf):
+        route = rib.best.get(make_prefix(link.far, 32))
+        if route and route.protocol == "bgp" and link.near in router.interfaces.addresses(ospf.vrf):
             settings = InterfaceSettings(
                 link.near,
                 32,

@@ -70,3 +70,14 @@ def test_bgps_copy_of_a_route_over_a_sham_link_forwards_but_is_not_announced(pre
     assert not pe.announced(prefix) and pe.rib.best[parse_prefix(prefix)].protocol == "bgp"
     pe.from_ospf(prefix, None)
     assert pe.announced(prefix)
+
+
+def test_a_sham_link_needs_bgps_host_route_to_its_far_end():
+    pe = Pe()
+    router = Mock(ribs={"V": pe.rib})
+    router.interfaces.addresses.return_value = {link.near for link in pe.ospf.sham_links.values()}
+    pe.from_bgp("172.31.0.0/24")
+    assert not dict(vpn.sham_links(router, pe.ospf))
+    pe.from_bgp("172.31.0.2/32")
+    pe.from_ospf("172.31.0.2/32", "back-door")
+    assert dict(vpn.sham_links(router, pe.ospf)) and not pe.announced("172.31.0.2/32")
