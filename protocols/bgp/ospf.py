@@ -14,25 +14,32 @@ _ROUTE_TYPE = struct.Struct("!IBB")
 
 
 class Origin(NamedTuple):
-    domain: bytes  # six octets; all zero for none
+    domain: bytes  # the whole community
     area: Address
     route_type: int
     type_2: bool
 
     def communities(self, router_id: Address) -> tuple[bytes, ...]:
-        domain = [_DOMAINS[0] + self.domain] if any(self.domain) else []
+        domain = [self.domain] if any(self.domain[2:]) else []
         kind = _ROUTE_TYPES[0] + _ROUTE_TYPE.pack(self.area, self.route_type, self.type_2)
         return (*domain, kind, _ROUTER_IDS[0] + router_id.to_bytes(4) + bytes(2))
 
     @classmethod
     def find(cls, communities: tuple[bytes, ...]) -> "Origin | None":
         """None for a route that did not come from OSPF."""
-        domain = next((each[2:] for each in communities if each[:2] in _DOMAINS), bytes(6))
+        domain = next((each for each in communities if each[:2] in _DOMAINS), bytes(8))
         for each in communities:
             if each[:2] in _ROUTE_TYPES:
                 area, route_type, options = _ROUTE_TYPE.unpack(each[2:])
                 return cls(domain, area, route_type, bool(options & 1))
         return None
+
+
+def same_domain(one: bytes, other: bytes) -> bool:
+    """All eight octets count, but type 8005 is 0005, and the null domain has any (4.2.8.1)."""
+    types = {one[:2], other[:2]}
+    alike = len(types) == 1 or types == {_DOMAINS[0], _DOMAINS[-1]} or not any(one[2:])
+    return alike and one[2:] == other[2:]
 
 
 def describe(community: bytes) -> str | None:

@@ -181,17 +181,22 @@ class Exchange:
             return None
         route = self._rib.best[prefix]
         metric = self._metric(line.protocol, route) if facts.metric is None else facts.metric
-        tag = next(each for each in (facts.tag, line.tag, route.tag) if each is not None)
+        from_vpn = line.protocol == "bgp" and self._ospf.provider_edge
+        tags = facts.tag, line.tag, self._vpn_tag if from_vpn else route.tag
+        tag = next(each for each in tags if each is not None)
         gateway = route.hops[0].gateway if len(route.hops) == 1 else 0
-        metric_type = facts.metric_type or line.metric_type
-        external = External(min(metric, INFINITY - 1), metric_type, tag, gateway)
-        if line.protocol != "bgp" or not self._ospf.provider_edge:
-            return external
-        external = external._replace(tag=tag or self._vpn_tag)
-        return vpn.from_bgp(self._ospf, facts.attributes, external, facts.metric is not None)
+        external = External(min(metric, INFINITY - 1), tag=tag, gateway=gateway)
+        if from_vpn:
+            external = vpn.from_bgp(
+                self._ospf, facts.attributes, external, facts.metric is not None
+            )
+        # Type 2 is the line's default, so there it leaves a VPN route the type that it came with.
+        metric_type = facts.metric_type or min(line.metric_type, external.metric_type)
+        return external._replace(metric_type=metric_type)
 
     def _metric(self, protocol: str, route: Route) -> int:
         if protocol == "connected":
             return _DEFAULT_METRIC
-        usual = {"bgp": _DEFAULT_BGP_METRIC, "ospf": route.metric or 1}
+        own = route.metric if route.protocol == "ospf" else 1  # or it is that process's subnet
+        usual = {"bgp": _DEFAULT_BGP_METRIC, "ospf": own}
         return self._ospf.default_metric or usual.get(protocol, _DEFAULT_METRIC)

@@ -8,6 +8,7 @@ from protocols.ip import Address, Prefix, format_address, make_prefix
 from protocols.ospf import routing
 from protocols.ospf.auth import Authentication
 from protocols.ospf.externals import External
+from protocols.ospf.lsa import INFINITY
 from protocols.ospf.packets import CRYPTOGRAPHIC, SIMPLE
 from protocols.ospf.settings import InterfaceSettings
 from router_core.config.model.ospf import AreaConfig, OspfConfig, ShamLink
@@ -24,20 +25,27 @@ _ROUTE_TYPES = {
 
 
 def domain(ospf: OspfConfig) -> bytes:
-    """By default IOS's, made from the process number."""
+    """The identifier's value. By default IOS's, made from the process number."""
     if ospf.null_domain:
         return bytes(6)
-    return ospf.domain_value or (ospf.domain_id or ospf.process).to_bytes(4) + b"\2\0"
+    number = ospf.process if ospf.domain_id is None else ospf.domain_id
+    return ospf.domain_value or number.to_bytes(4) + b"\2\0"
+
+
+def _domain_community(ospf: OspfConfig) -> bytes:
+    return bytes.fromhex(ospf.domain_type or "0005") + domain(ospf)
 
 
 def route_tag(ospf: OspfConfig, asn: int) -> int:
-    """Section 4.2.5.2."""
-    return 0xD0000000 | asn & 0xFFFF if ospf.domain_tag is None else ospf.domain_tag
+    """Section 4.2.5.2, which has no default for a four-octet AS. Ours is the whole number."""
+    if ospf.domain_tag is not None:
+        return ospf.domain_tag
+    return asn if asn > 0xFFFF else 0xD0000000 | asn
 
 
 def towards_bgp(ospf: OspfConfig, router_id: Address, route: routing.Route) -> Attributes:
     origin = carried.Origin(
-        domain(ospf), route.area, _ROUTE_TYPES[route.kind[:1]], "2" in route.kind
+        _domain_community(ospf), route.area, _ROUTE_TYPES[route.kind[:1]], "2" in route.kind
     )
     return Attributes(extended_communities=origin.communities(router_id))
 
@@ -45,13 +53,15 @@ def towards_bgp(ospf: OspfConfig, router_id: Address, route: routing.Route) -> A
 def from_bgp(ospf: OspfConfig, attributes: Attributes, plain: External, chosen: bool) -> External:
     """Section 4.2.8. `plain` is how any other route would go; `chosen`, that its metric was set."""
     external = plain._replace(gateway=0)
-    if (origin := carried.Origin.find(attributes.extended_communities)) is None:
+    origin = carried.Origin.find(attributes.extended_communities)
+    # BGP gives a connected or static route the MED 0 for want of a metric.
+    if attributes.med is not None and (origin or attributes.med) and not chosen:
+        external = external._replace(metric=min(attributes.med, INFINITY - 1))
+    if origin is None:
         return external
-    if attributes.med is not None and not chosen:
-        external = external._replace(metric=min(attributes.med, 0xFFFFFE))
     if origin.route_type in (carried.EXTERNAL, carried.NSSA_EXTERNAL):
         return external._replace(metric_type=2 if origin.type_2 else 1)
-    return external._replace(inter_area=origin.domain == domain(ospf))
+    return external._replace(inter_area=carried.same_domain(origin.domain, _domain_community(ospf)))
 
 
 def over_sham_link(route: routing.Route) -> bool:

@@ -109,6 +109,7 @@ class OspfConfig:
     vrf: str = GLOBAL
     vrf_lite: bool = False
     domain_id: Address | None = None
+    domain_type: Literal["0005", "0105", "0205", "8005"] | None = None
     domain_value: bytes | None = None
     null_domain: bool = False
     domain_tag: int | None = None

@@ -168,8 +168,8 @@ OSPF.add(
     ),
     Set("capability vrf-lite", "In a VRF, be an ordinary router and not a PE", vrf_lite=True),
     Set(
-        "domain-id {<domain_id:address> | type 0005 value <domain_value:domain>"
-        " | null+null_domain}",
+        "domain-id {<domain_id:address> | type <domain_type:0005|0105|0205|8005>"
+        " value <domain_value:domain> | null+null_domain}",
         "PEs with the same one pass routes on as inter-area; by default from the process number",
         roles="pe",
     ),

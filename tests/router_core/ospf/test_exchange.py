@@ -10,6 +10,7 @@ from protocols.ospf import routing
 from protocols.ospf.instance import Instance
 from protocols.ospf.links import NextHop
 from router_core.config import parse
+from router_core.config.printer import running_config
 from router_core.ospf import vpn
 from router_core.ospf.exchange import Exchange
 from router_core.rib import table
@@ -81,3 +82,49 @@ def test_a_sham_link_needs_bgps_host_route_to_its_far_end():
     pe.from_bgp("172.31.0.2/32")
     pe.from_ospf("172.31.0.2/32", "back-door")
     assert dict(vpn.sham_links(router, pe.ospf)) and not pe.announced("172.31.0.2/32")
+
+
+def sent_by(pe, kind):
+    return vpn.towards_bgp(pe.ospf, 1, routing.Route(kind, 0, frozenset())).extended_communities
+
+
+@pytest.mark.parametrize(
+    ("kind", "med", "options", "wanted"),
+    [
+        (None, 77, "", (77, 2, 0xD0000064)),
+        (None, None, "", (1, 2, 0xD0000064)),
+        (None, 0, "", (1, 2, 0xD0000064)),
+        (None, 77, "metric 0 tag 0", (0, 2, 0)),
+        ("E1", 0, "", (0, 1, 0xD0000064)),
+        ("N2", 2**32 - 1, "metric-type 1 tag 9", (0xFFFFFE, 1, 9)),
+    ],
+)
+def test_the_metric_type_and_tag_of_an_external_route(kind, med, options, wanted):
+    pe = Pe(options=options)
+    pe.from_bgp(FAR, med=med, extended_communities=sent_by(pe, kind) if kind else ())
+    assert pe.announced(FAR)[:3] == wanted
+
+
+def test_a_four_octet_as_is_not_cut_for_the_tag():
+    pe = Pe(asn=0x10064)
+    pe.from_bgp(FAR)
+    assert pe.announced(FAR).tag == 0x10064
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "same"),
+    [
+        ("0.0.0.2", "type 8005 value 000000020200", True),
+        ("0.0.0.2", "type 0105 value 000000020200", False),
+        ("type 0205 value 000000020200", "type 0205 value 000000020200", True),
+        ("type 0205 value 000000020200", "type 0105 value 000000020200", False),
+        ("null", "type 0105 value 000000000000", True),
+        ("0.0.0.2", "0.0.0.0", False),
+    ],
+)
+def test_domains_are_compared_with_their_types(ours, theirs, same):
+    pe = Pe(f"domain-id {ours}")
+    pe.from_bgp(FAR, extended_communities=sent_by(Pe(f"domain-id {theirs}"), "IA"))
+    assert bool(pe.announced(FAR)) != same == bool(pe.instance.externals.summaries)
+    config = parse(PE.format(line=f"domain-id {theirs}", options="", asn=100))
+    assert f" domain-id {theirs}" in running_config(config)
