@@ -122,7 +122,7 @@ class Neighbor:
         if self.state > State.EXSTART:
             if (message.flags, message.sequence) == self._received:
                 if not self._master:
-                    self.interface.send(self.address, self._sent, now)
+                    self._repeat_description(now)
             elif fault := self._fault(message):
                 self.restart(fault, now)
             else:
@@ -159,6 +159,7 @@ class Neighbor:
 
     def advance(self, now: float) -> None:
         if now >= self._describe_at:
+            self._describe_at = self._retry_time(now)
             self._repeat_description(now)
         if not self.requests:
             self._request_at = inf
@@ -241,8 +242,8 @@ class Neighbor:
         self.interface.send(self.address, self._sent, now)
 
     def _repeat_description(self, now: float) -> None:
+        """With today's MTU: the old one may be why it was refused."""
         self._sent = self._description(self._sent.flags, self._sent.headers)
-        self._describe_at = self._retry_time(now)
         self.interface.send(self.address, self._sent, now)
 
     def _description(self, flags: int, headers: tuple[Header, ...] = ()) -> Description:

@@ -170,3 +170,18 @@ def test_a_confused_exchange_starts_again(message):
     net.inject(1, b, a, message)
     net.run(1)
     assert resets(a) == 1 and a.neighbors() == {2: "FULL"} and net.agree()
+
+
+@pytest.mark.parametrize("larger", [0, 1])
+@pytest.mark.parametrize("mtu", [1400, 1600])
+def test_an_adjacency_forms_once_either_end_mends_its_mtu(larger, mtu):
+    net = Net()
+    ends = net.routers(2)
+    net.link(1, *ends, mtu=1400)
+    ends[larger].change(1, mtu=1600)
+    net.run(30)
+    assert "FULL" not in ends[1 - larger].neighbors().values()
+    for end in ends:
+        end.change(1, mtu=mtu)
+    net.run(11)
+    assert [end.neighbors() for end in ends] == [{2: "FULL"}, {1: "FULL"}] and net.agree()
