@@ -1,7 +1,7 @@
 """`show ip bgp summary`, `show ip bgp neighbors` and `clear ip bgp`."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from protocols.bgp import messages
 from protocols.bgp.errors import Error
@@ -10,6 +10,7 @@ from router_core.bgp.neighbor import Neighbor
 from router_core.bgp.scope import SCOPE, UNICAST_SCOPE, Scope
 from router_core.control.command import Command, CommandError, Data, Report
 from router_core.control.layout import table, uptime
+from router_core.policy.asdot import with_dots
 from router_core.router import Router
 from router_core.timers import now
 
@@ -70,7 +71,21 @@ def show_summary(router: Router, **where: object) -> Report:
         "prefixes": len(scope.table.best),
         "neighbors": (_describe(scope, each) for each in scope.neighbors()),
     }
-    return Report(data, _summary_lines)
+    return Report(data, _in_notation(router, _summary_lines))
+
+
+def _in_notation(
+    router: Router, render: Callable[[Data], Iterator[str]]
+) -> Callable[[Data], Iterator[str]]:
+    """`bgp asnotation dot` changes the text. JSON keeps its numbers."""
+
+    def dots(data: Data) -> Data:
+        return data | {k: with_dots(str(data[k])) for k in ("local_as", "remote_as") if k in data}
+
+    def dotted(data: Data) -> Iterator[str]:
+        return render(dots(data) | {"neighbors": map(dots, data["neighbors"])})
+
+    return dotted if router.config.bgp.dotted else render
 
 
 def _summary_lines(data: Data) -> Iterator[str]:
@@ -105,7 +120,7 @@ def _state(neighbor: Data) -> str:
 def show_neighbors(router: Router, peer: Address | None = None, **where: object) -> Report:
     scope = Scope(router, **where)
     neighbors = (_describe(scope, each) for each in scope.neighbors(peer))
-    return Report({"neighbors": neighbors}, _neighbor_lines)
+    return Report({"neighbors": neighbors}, _in_notation(router, _neighbor_lines))
 
 
 def _neighbor_lines(data: Data) -> Iterator[str]:

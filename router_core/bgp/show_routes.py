@@ -15,6 +15,7 @@ from router_core.bgp.path import EXPORTED, BgpRoute, bound_label
 from router_core.bgp.scope import SCOPE, UNICAST_SCOPE, Scope
 from router_core.bgp.table import Table
 from router_core.control.command import Command, CommandError, Data, Report
+from router_core.policy.asdot import with_dots
 from router_core.router import Router
 from router_core.show.order import in_order
 from router_core.timers import slices
@@ -128,8 +129,13 @@ def _attributes(attributes: Attributes) -> Data:
 
 
 def _report(scope: Scope, rows: Iterable[Data], render: Callable[[Data], Iterator[str]]) -> Report:
+    def dotted(data: Data) -> Iterator[str]:
+        routes = (each | {"as_path": with_dots(each["as_path"])} for each in data["routes"])
+        return render(data | {"routes": routes})
+
     router_id = format_address(scope.bgp.router_id)
-    return Report({"router_id": router_id, "version": scope.table.version, "routes": rows}, render)
+    data = {"router_id": router_id, "version": scope.table.version, "routes": rows}
+    return Report(data, dotted if scope.bgp.router.config.bgp.dotted else render)
 
 
 async def show_table(router: Router, labels: bool = False, **where: object) -> Report:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
+from weakref import WeakValueDictionary
 
 from protocols.bgp.attributes import Attributes
 from protocols.ip import Address, Prefix
@@ -45,12 +46,23 @@ class Clause(NamedTuple):
     resume: int | None = None  # `continue`: the index of the clause to try next
 
 
+class _Identity:
+    """Stands for a definition, which may be too long to hash or compare for every batch."""
+
+
+_IDENTITIES: WeakValueDictionary[object, _Identity] = WeakValueDictionary()
+
+
 @dataclass(frozen=True)
 class Policy:
     """The first clause that matches decides; with none, a route is denied."""
 
-    definition: object  # all the configuration that went into it, so that equal means equal
+    definition: object = field(compare=False)  # all the configuration that went into it
     clauses: tuple[Clause, ...] = field(compare=False)
+    _identity: _Identity = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_identity", _IDENTITIES.setdefault(self.definition, _Identity()))
 
     def apply(self, facts: Facts, prefix: Prefix) -> Facts | None:
         return self.apply_all(facts, (prefix,))[0]
@@ -58,35 +70,29 @@ class Policy:
     def apply_all(self, facts: Facts, prefixes: Sequence[Prefix]) -> list[Facts | None]:
         """An outcome for each prefix. Those that fare alike share one object."""
         outcomes: list[Facts | None] = [None] * len(prefixes)
-        self._run(0, facts, prefixes, range(len(prefixes)), outcomes)
+        # As on IOS, every clause tests the route as it came, whatever a `continue` has set.
+        runs: list[tuple[int, Facts, Sequence[int]]] = [(0, facts, range(len(prefixes)))]
+        while runs:
+            start, so_far, left = runs.pop()
+            for clause in self.clauses[start:]:
+                if not left:
+                    break
+                if not all(test(facts) for test in clause.fact_tests):
+                    continue
+                matched = left
+                for test in clause.prefix_tests:
+                    matched = [index for index in matched if test(prefixes[index])]
+                if not matched:
+                    continue
+                edited = so_far
+                for edit in clause.edits:
+                    edited = edit(edited)
+                for index in matched:
+                    outcomes[index] = edited if clause.permit else None
+                if clause.permit and clause.resume is not None:
+                    runs.append((clause.resume, edited, matched))
+                left = sorted(set(left).difference(matched)) if len(matched) < len(left) else ()
         return outcomes
-
-    def _run(
-        self,
-        start: int,
-        facts: Facts,
-        prefixes: Sequence[Prefix],
-        left: Sequence[int],
-        outcomes: list[Facts | None],
-    ) -> None:
-        for clause in self.clauses[start:]:
-            if not left:
-                return
-            if not all(test(facts) for test in clause.fact_tests):
-                continue
-            matched = left
-            for test in clause.prefix_tests:
-                matched = [index for index in matched if test(prefixes[index])]
-            if not matched:
-                continue
-            edited = facts
-            for edit in clause.edits:
-                edited = edit(edited)
-            for index in matched:
-                outcomes[index] = edited if clause.permit else None
-            if clause.permit and clause.resume is not None:
-                self._run(clause.resume, edited, prefixes, matched, outcomes)
-            left = sorted(set(left).difference(matched)) if len(matched) < len(left) else ()
 
 
 def gather(outcomes: Iterable[T], *columns: Sequence[bytes]) -> list[tuple[T, list[list[bytes]]]]:

@@ -40,7 +40,9 @@ class Redistributor:
                     attributes = start.attributes._replace(
                         extended_communities=attributes.extended_communities
                     )
-                facts = Facts(attributes, route, start.weight if start else 0, line.metric)
+                metric = attributes.med if start and line.metric is None else line.metric
+                attributes = attributes._replace(med=route.metric) if start else attributes
+                facts = Facts(attributes, route, start.weight if start else 0, metric)
                 if outcome := policy.apply(facts, prefix) if policy else facts:
                     return line, outcome
         return None

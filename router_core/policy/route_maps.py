@@ -1,19 +1,27 @@
 """Compiles route maps, and the lists that they name, into policies."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from protocols.bgp import aspath, communities
 from protocols.ip import make_prefix
 from router_core.config.model import Config
 from router_core.config.model.bgp import Filters
-from router_core.config.model.route_map import ListRule, RouteMapClause, compile_pattern
+from router_core.config.model.route_map import ListRule, RouteMapClause
+from router_core.policy.asdot import with_dots
 from router_core.policy.engine import Clause, Edit, Facts, FactTest, Policy, PrefixTest
 from router_core.policy.filters import access_list_filter, prefix_list_filter
+from router_core.policy.patterns import TooSlowError, searcher
+from router_core.rib.route import Route
 
+log = logging.getLogger("bgp")
+
+_REMEMBERED = 1024  # verdicts of one list
 _ORIGINS = ("igp", "egp", "incomplete")
+_BGP_KINDS = {"internal": {""}, "external": {"E1", "E2"}}
 _ALL = Policy(None, (Clause(True),))
 
 
@@ -53,7 +61,7 @@ def denying(policy: Policy | None, clause: Clause, definition: object = None) ->
         each if each.resume is None else each._replace(resume=each.resume + 1)
         for each in policy.clauses
     )
-    return Policy((definition, policy.definition), (clause, *later))
+    return Policy((definition, policy), (clause, *later))
 
 
 def _not(test: Callable[[Any], bool]) -> Callable[[Any], bool]:
@@ -85,8 +93,18 @@ class _Lists:
         return lambda facts: any(permits(make_prefix(hop, 32)) for hop in _next_hops(facts))
 
     def as_path(self, name: str) -> FactTest:
-        permits = self._rules(self._config.as_path_lists, name, aspath.format_path)
+        self.used.append(dotted := self._config.bgp.dotted)
+
+        def text(path: aspath.AsPath) -> str:
+            plain = aspath.format_path(path)
+            return with_dots(plain) if dotted else plain
+
+        permits = self._rules(self._config.as_path_lists, name, text)
         return lambda facts: permits(facts.attributes.as_path)
+
+    def preference(self, wanted: frozenset[int]) -> FactTest:
+        self.used.append(default := self._config.bgp.default_preference)
+        return lambda f: (default if (own := f.attributes.local_pref) is None else own) in wanted
 
     def community(self, name: str, exact: bool = False) -> FactTest:
         permits = self.community_values(name, exact)
@@ -108,14 +126,33 @@ class _Lists:
         self, lines: Sequence[ListRule], name: str, text: Callable[[Any], str], exact: bool = False
     ) -> Callable[[Any], bool]:
         self.used.append(rules := tuple(rule for rule in lines if rule.name == name))
+        return _list_filter(rules, text, exact)
 
-        def fits(rule: ListRule, values: Any) -> bool:
-            if rule.pattern is not None:
-                return compile_pattern(rule.pattern).search(text(values)) is not None
-            wanted = {*rule.communities, *rule.extended} - {communities.INTERNET}
-            return wanted == set(values) if exact else wanted.issubset(values)
 
-        return lambda values: next((r.action for r in rules if fits(r, values)), "") == "permit"
+def _list_filter(
+    rules: Sequence[ListRule], text: Callable[[Any], str], exact: bool
+) -> Callable[[Any], bool]:
+    searches = [None if rule.pattern is None else searcher(rule.pattern) for rule in rules]
+    sets = [{*rule.communities, *rule.extended} - {communities.INTERNET} for rule in rules]
+    expanded = any(searches)
+    reported: set[ListRule] = set()
+
+    @lru_cache(maxsize=_REMEMBERED)
+    def permits(values: Any) -> bool:
+        subject, present = (text(values) if expanded else ""), set(values)
+        for rule, search, wanted in zip(rules, searches, sets, strict=True):
+            try:
+                if search(subject) if search else wanted == present if exact else wanted <= present:
+                    return rule.action == "permit"
+            except TooSlowError:
+                if rule not in reported:
+                    reported.add(rule)
+                    message = "list %s: %s takes too long on %.60s, so the list denies it"
+                    log.warning(message, rule.name, rule.pattern, subject)
+                return False
+        return False
+
+    return permits
 
 
 def _joiner(format_one: Callable[[Any], str]) -> Callable[[Any], str]:
@@ -161,13 +198,26 @@ def _fact_tests(lists: _Lists, line: RouteMapClause) -> Iterator[FactTest]:
     if line.devices:
         yield lambda f: f.route is not None and any(h.device in line.devices for h in f.route.hops)
     if line.metrics:
-        yield lambda f: (f.route.metric if f.route else f.attributes.med or 0) in line.metrics
+        yield lambda f: _metric(f) in line.metrics
     if line.tags:
         yield lambda f: f.route is not None and f.route.tag in line.tags
     if line.preferences:
-        yield lambda f: (f.attributes.local_pref or 100) in line.preferences
+        yield lists.preference(line.preferences)
     if kinds := line.route_types:
-        yield lambda f: f.route is not None and f.route.protocol == "ospf" and f.route.kind in kinds
+        yield lambda f: f.route is not None and _is_of_kind(f.route, kinds)
+
+
+def _metric(facts: Facts) -> int:
+    if facts.attributes.med is not None:
+        return facts.attributes.med
+    return facts.route.metric if facts.route else 0
+
+
+def _is_of_kind(route: Route, kinds: frozenset[str]) -> bool:
+    """As on IOS, `internal` and `external` also tell BGP's routes apart."""
+    if route.protocol == "bgp":
+        return route.kind in _BGP_KINDS and _BGP_KINDS[route.kind] <= kinds
+    return route.protocol == "ospf" and route.kind in kinds
 
 
 def _attribute(name: str, change: Callable[[Any], object]) -> Edit:

@@ -125,6 +125,7 @@ class BgpConfig:
     enforce_first_as: bool = True
     fast_fallover: bool = True
     log_changes: bool = True
+    dotted: bool = False
     graceful: bool = False
     restart_time: int = 120
     stale_time: int = 360

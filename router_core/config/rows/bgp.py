@@ -185,7 +185,7 @@ _NEEDLESS = skip(
     "bgp scan-time",
     "bgp nexthop trigger",
     "bgp update-delay",
-    "bgp asnotation",
+    "bgp asnotation",  # other than `dot`
     "bgp transport path-mtu-discovery",
     "bgp {regexp | soft-reconfig-backup | upgrade-cli | aggregate-timer | slow-peer | refresh}",
     "bgp bestpath cost-community",
@@ -237,6 +237,7 @@ BGP.add(
     Set("bgp graceful-restart restart-time <restart_time:1-3600>", "Neighbors wait for us; 120 s"),
     Set("bgp graceful-restart stalepath-time <stale_time:1-3600>", "We wait for routes; 360 s"),
     Set("bgp log-neighbor-changes", "Log sessions coming and going", log_changes=True),
+    Set("bgp asnotation dot", "AS 65536 is 1.0 to AS-path lists and in `show`", dotted=True),
     *_session_rows(),
     *_family_rows(),
     *_ipv4_neighbor_rows(),
