@@ -4,21 +4,28 @@ Every route of a key is looked at, not just the best: route targets alone decide
 that happen to share an RD cannot hide each other's routes.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from protocols.bgp.families import Key, Nlri, vpn_prefix, vpn_rd
 from protocols.ip import Prefix
-from router_core.bgp.path import EXPORTED, IMPORTED, OTHER_VRF, Path, Source
-from router_core.bgp.table import Table
+from router_core.bgp.path import EXPORTED, IMPORTED, OTHER_VRF, BgpRoute, Path, Source
+from router_core.bgp.table import Amendments, Table
 from router_core.config.model import Config
 from router_core.policy.engine import Facts, Policy, gather
 from router_core.policy.route_maps import route_map
 from router_core.rib.fib import Fib
+from router_core.timers import SLICE, Soon
 
 Copy = tuple[Source, tuple[Table, ...]]
 """Under which source a route stands, in which VRFs' tables."""
+
+_Batches = dict[tuple[Path, bytes], tuple[Copy, list[Prefix], list[Nlri]]]  # by path and RD
+_Stale = dict[tuple[Table, Source], list[Prefix]]
+
+_COPIES = 2 * SLICE  # in one turn of the loop
+_REMEMBERED = 256  # sets of copies, which keys share
 
 
 class Importer:
@@ -28,11 +35,24 @@ class Importer:
         self._vrfs_by_target: dict[bytes, dict[str, Table]] = {}
         self._policies: dict[Table, Policy] = {}
         self._copies: dict[Key, tuple[Copy, ...]] = {}
-        self._sources: WeakKeyDictionary[Source, dict[bytes, Source]] = WeakKeyDictionary()
-        vpn.watchers.append(self.update)
+        self._shared: dict[tuple[Copy, ...], tuple[Copy, ...]] = {}
+        self._sources: WeakKeyDictionary[Source, WeakValueDictionary[bytes, Source]]
+        self._sources = WeakKeyDictionary()
+        self._due: dict[Key, None] = {}  # those for which a turn had no room
+        self._round: Iterator[Key] | None = None  # what was due when this round began
+        self._walk: Iterator[Key] | None = None  # of the whole table, for new imports
+        self._go_on = Soon(self._catch_up)
+        vpn.watchers.append(self._update)
 
-    def configure(self, config: Config, tables: Mapping[str, Table]) -> bool:
-        """Returns whether any VRF's imports differ from before."""
+    @property
+    def settled(self) -> bool:
+        return not self._go_on.pending
+
+    def close(self) -> None:
+        self._go_on.cancel()
+        self._vpn.watchers.remove(self._update)
+
+    def configure(self, config: Config, tables: Mapping[str, Table]) -> None:
         index: dict[bytes, dict[str, Table]] = {}
         policies = {}
         for name, vrf in config.vrfs.items():
@@ -40,20 +60,44 @@ class Importer:
                 policies[tables[name]] = policy
             for target in vrf.import_targets:
                 index.setdefault(target, {})[name] = tables[name]
-        changed = (index, policies) != (self._vrfs_by_target, self._policies)
-        self._vrfs_by_target, self._policies = index, policies
-        return changed
+        if (index, policies) != (self._vrfs_by_target, self._policies):
+            self._vrfs_by_target, self._policies = index, policies
+            self._shared.clear()
+            self._walk = iter(self._vpn.snapshot())
+            self._go_on()
 
-    def update(self, keys: Collection[Key]) -> None:
-        if not self._vrfs_by_target and not self._copies:
-            return
-        batches: dict[tuple[Path, bytes], tuple[Copy, list[Prefix], list[Nlri]]] = {}
-        stale: dict[tuple[Table, Source], list[Prefix]] = {}
-        shared: dict[tuple[Copy, ...], tuple[Copy, ...]] = {}  # most keys have the same copies
+    def _update(self, keys: Collection[Key]) -> None:
+        if self._vrfs_by_target or self._copies:
+            left = iter(keys)
+            # One copy a route keeps pace with the neighbours, so that nothing piles up.
+            if not self._import(left, max(_COPIES, len(keys) + 1), self._vpn.amendments):
+                self._due.update(dict.fromkeys(left))
+                self._go_on()
+
+    def _catch_up(self) -> None:
+        if self._due and not self._round:
+            self._round, self._due = iter(self._due), {}
+        if self._round and self._import(self._round, _COPIES, {}):
+            self._round = None
+        if self._walk and self._import(self._walk, SLICE, {}):
+            self._walk = None
+        if self._due or self._round or self._walk:
+            self._go_on()
+
+    def _import(self, keys: Iterator[Key], room: int, amendments: Amendments) -> bool:
+        """Take keys until `room` copies are made or removed. Returns whether the keys ran out."""
+        batches: _Batches = {}
+        stale: _Stale = {}
         for key in keys:
             rd, prefix = vpn_rd(key), vpn_prefix(key)
-            copies = []
-            for path, nlri in self._vpn.routes(key):
+            old = self._copies.pop(key, ())
+            kept: tuple[Copy, ...] = ()
+            if amendments and key in amendments:
+                routes, old, kept = self._amended(amendments[key], rd, old)
+            else:
+                routes = self._vpn.routes(key)
+            copies, work = [], 0
+            for path, nlri in routes:
                 if (batch := batches.get((path, rd))) is None:
                     copy = self._source(path.source, rd), self._importers(path)
                     batch = batches[path, rd] = copy, [], []
@@ -61,17 +105,38 @@ class Importer:
                     copies.append(batch[0])
                     batch[1].append(prefix)
                     batch[2].append(nlri)
-            if old := self._copies.pop(key, None):
-                for place in _places(old) - _places(copies):
+                    work += len(batch[0][1])
+            found = tuple(copies)
+            if old and old != found:
+                for place in _places(old) - _places(found):
                     stale.setdefault(place, []).append(prefix)
-            if copies:
-                found = tuple(copies)
-                self._copies[key] = shared.setdefault(found, found)
+                    work += 1
+            if kept:
+                self._copies[key] = kept + found
+            elif found:
+                self._copies[key] = self._shared.setdefault(found, found)
+            if (room := room - (work or 1)) <= 0:
+                break
+        self._apply(batches, stale)
+        return room > 0
+
+    def _apply(self, batches: _Batches, stale: _Stale) -> None:
+        if len(self._shared) > _REMEMBERED:
+            self._shared.clear()
         for (table, source), prefixes in stale.items():
             table.withdraw(source, prefixes)
         for (path, _), ((source, tables), prefixes, nlris) in batches.items():
             if tables:
                 self._copy(path, source, tables, prefixes, nlris)
+
+    def _amended(
+        self, changed: Mapping[Source, BgpRoute | None], rd: bytes, copies: tuple[Copy, ...]
+    ) -> tuple[list[BgpRoute], tuple[Copy, ...], tuple[Copy, ...]]:
+        """The new routes of a crowded key, the copies that they replace, and the other copies."""
+        sources = {self._source(source, rd) for source in changed}
+        replaced = tuple([copy for copy in copies if copy[0] in sources])
+        others = tuple([copy for copy in copies if copy[0] not in sources]) if replaced else copies
+        return [route for route in changed.values() if route], replaced, others
 
     def _copy(
         self,
@@ -91,7 +156,10 @@ class Importer:
             outcomes = policy.apply_all(Facts(path.attributes, path.route, weight), prefixes)
             for facts, (some, their_nlris) in gather(outcomes, prefixes, nlris):
                 if facts:
-                    edited = Path(source, facts.applied(), resolver, facts.weight, path.route)
+                    way = resolver
+                    if resolver and facts.next_hop is not None:
+                        way = self._core.resolver(facts.next_hop, labelled=True)
+                    edited = Path(source, facts.applied(), way, facts.weight, path.route)
                     table.announce(edited, some, their_nlris)
                 else:
                     table.withdraw(source, some)
@@ -105,11 +173,14 @@ class Importer:
 
     def _source(self, source: Source, rd: bytes) -> Source:
         """A VRF may hold one route to a prefix for each neighbour and RD."""
-        by_rd = self._sources.setdefault(source, {})
-        if rd not in by_rd:
+        if (by_rd := self._sources.get(source)) is None:
+            by_rd = self._sources[source] = WeakValueDictionary()
+        if (copy := by_rd.get(rd)) is None:
             provenance = OTHER_VRF if source.provenance is EXPORTED else IMPORTED
-            by_rd[rd] = replace(source, provenance=provenance, client=False, rd=rd, routes=0)
-        return by_rd[rd]
+            copy = by_rd[rd] = replace(
+                source, provenance=provenance, client=False, rd=rd, routes=0, trail=None
+            )
+        return copy
 
 
 def _places(copies: Collection[Copy]) -> set[tuple[Table, Source]]:

@@ -1,7 +1,5 @@
 """Joins the VRFs to the VPN table, and to the global one where they ask for it."""
 
-import asyncio
-
 from forwarding.plane import GLOBAL
 from pe_router.exports import VrfExport
 from pe_router.imports import Importer
@@ -12,7 +10,6 @@ from router_core.config.model import Config
 from router_core.policy.route_maps import route_map
 from router_core.rib.route import Route
 from router_core.router import Router, Service
-from router_core.timers import slices
 
 _FALLBACK = {DEFAULT_ROUTE: Route("fallback", 254, lookup=GLOBAL)}
 
@@ -24,12 +21,11 @@ class VpnService(Service):
         self._bgp = router.service(BgpService)
         self._importer = Importer(self._bgp.vpn, router.ribs[GLOBAL].fib)
         self._leaks: dict[str, tuple[Leak, Leak]] = {}
-        self._walks = 0
         router.labels.watch(self._labels_returned)
 
     @property
     def settled(self) -> bool:
-        return not self._walks
+        return self._importer.settled
 
     def configure(self, config: Config) -> None:
         tables = {name: instance.table for name, instance in self._bgp.instances.items()}
@@ -48,18 +44,10 @@ class VpnService(Service):
             rib = self.router.ribs[name]
             rib.set_limit(vrf.route_limit)
             rib.replace("fallback", _FALLBACK if vrf.global_fallback else {})
-        if self._importer.configure(config, tables):
-            self._walks += 1
-            self.router.spawn(self._import_again())
+        self._importer.configure(config, tables)
 
     async def stop(self) -> None:
-        self._bgp.vpn.watchers.remove(self._importer.update)
-
-    async def _import_again(self) -> None:
-        for keys in slices(self._bgp.vpn.snapshot()):
-            self._importer.update(keys)
-            await asyncio.sleep(0)
-        self._walks -= 1
+        self._importer.close()
 
     def _labels_returned(self) -> None:
         for export in self.exports.values():

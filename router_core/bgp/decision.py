@@ -20,6 +20,15 @@ def _lowest(measure: Callable[[Path], int | bytes]) -> Step:
     return step
 
 
+def _router_id(path: Path) -> int:
+    originator = path.attributes.originator
+    return path.source.router_id if originator is None else originator
+
+
+def _from_outside(path: Path) -> bool:
+    return (path.source.provenance, path.source.kind) == (NEIGHBOUR, EXTERNAL)
+
+
 @dataclass(frozen=True)
 class Decision:
     default_preference: int = 100
@@ -34,6 +43,21 @@ class Decision:
                 break
             left = step(left)
         return left[0] if left else None
+
+    def amend(self, best: Path, gone: Path | None, come: Path | None) -> Path | None:
+        """The best after one source has changed its path. None if that depends on the others.
+
+        MEDs compare only within a neighbouring AS, so a path that loses may yet hide another.
+        """
+        given = [each for each in (best, gone, come) if each]
+        if gone is best or not best.usable or any(p.source.provenance is HERE for p in given):
+            return None
+        if gone and self._neighbour(gone) != self._neighbour(best):
+            return None
+        if come is None or self.choose([best, come]) is best:
+            return best
+        old, new = ((self._neighbour(p), self._med(p), _from_outside(p)) for p in (best, come))
+        return come if old == new else None
 
     def explain(self, loser: Path, paths: Iterable[Path]) -> str:
         """Why a path is not the best of these; empty if it is."""
@@ -71,7 +95,7 @@ class Decision:
         yield "an external route has a lower distance", self._still_originated
         yield from self._merits()
         yield "imported, not this VRF's own", _lowest(lambda p: not p.source.own)
-        yield "higher router ID", _lowest(lambda p: p.attributes.originator or p.source.router_id)
+        yield "higher router ID", _lowest(_router_id)
         yield "longer cluster list", _lowest(lambda p: len(p.attributes.cluster_list))
         yield "higher neighbor address", _lowest(lambda p: p.source.address)
         yield "higher route distinguisher", _lowest(lambda p: p.source.rd)
@@ -91,15 +115,15 @@ class Decision:
         if not displaced:
             return paths
         others = [each for each in paths if each not in displaced]
-        source = (self.choose(others) or displaced[0]).source
-        return others if (source.provenance, source.kind) == (NEIGHBOUR, EXTERNAL) else paths
+        return others if _from_outside(self.choose(others) or displaced[0]) else paths
+
+    def _neighbour(self, path: Path) -> int | None:
+        return None if self.always_compare_med else aspath.first(path.attributes.as_path)
+
+    def _med(self, path: Path) -> int:
+        return self.missing_med if path.attributes.med is None else path.attributes.med
 
     def _lowest_med(self, paths: list[Path]) -> list[Path]:
-        def neighbour(path: Path) -> int | None:
-            return None if self.always_compare_med else aspath.first(path.attributes.as_path)
-
-        def med(path: Path) -> int:
-            return self.missing_med if path.attributes.med is None else path.attributes.med
-
+        neighbour, med = self._neighbour, self._med
         least = {neighbour(path): med(path) for path in sorted(paths, key=med, reverse=True)}
         return [path for path in paths if med(path) == least[neighbour(path)]]

@@ -7,6 +7,7 @@ from protocols.bgp.attributes import Attributes
 from protocols.bgp.families import Key, Nlri, label_of
 from protocols.ip import Address
 from protocols.mpls.labels import Label
+from router_core.bgp.trails import Trail
 from router_core.rib.route import Resolver, Route, Via
 
 LOCAL_WEIGHT = 32768
@@ -50,6 +51,7 @@ class Source:
     vrf: str = ""  # that its routes were exported or leaked from
     rd: bytes = b""  # that its routes had in the VPN table
     routes: int = 0
+    trail: Trail | None = None  # of a neighbour, which has one table
 
     @property
     def own(self) -> bool:

@@ -40,6 +40,7 @@ class BgpService(Service):
         self.router_id: Address = 0
         self._config = router.config
         self._due: dict[Table, set[Resolver]] = {}
+        self._rejudged: set[Table] = set()  # their decision process has changed
         self._reconsidering: asyncio.Task[None] | None = None
         self._disturbed: set[str] = set()
         self._review_soon = Soon(self._review)
@@ -48,7 +49,7 @@ class BgpService(Service):
 
     @property
     def settled(self) -> bool:
-        parts: list[Table | Neighbor] = [*self.tables(), *self.neighbors()]
+        parts: list[Table | Neighbor] = [self.memberships, *self.tables(), *self.neighbors()]
         return not self._reconsidering and all(part.settled for part in parts)
 
     @property
@@ -93,6 +94,7 @@ class BgpService(Service):
         for vrf in (GLOBAL, *config.vrfs):
             if vrf not in self.instances:
                 self.instances[vrf] = Instance(self, self.router.ribs[vrf])
+                self.instances[vrf].table.name = f"VRF {vrf}"
             self.instances[vrf].configure(config, contract.terms.get(vrf, {}))
         missing_med = 0xFFFFFFFF if bgp.missing_med_worst else 0
         decision = Decision(bgp.default_preference, bgp.always_compare_med, missing_med)
@@ -103,7 +105,7 @@ class BgpService(Service):
         for table, decision in decisions.items():
             if table.decision != decision:
                 table.decision = decision
-                self._queue(table, ())
+                self._queue(table, None)
 
     async def stop(self) -> None:
         self._review_soon.cancel()
@@ -120,8 +122,8 @@ class BgpService(Service):
     def reconsider(self, vrf: str, resolvers: Collection[Resolver]) -> None:
         """Paths in any table may lead over the global one; a VRF's serve only itself."""
         for table in self.tables() if vrf == GLOBAL else [self.instances[vrf].table]:
-            if table.best or table.rest:
-                self._queue(table, resolvers)
+            if used := table.next_hops.among(resolvers):
+                self._queue(table, used)
         if any(each.reason for each in resolvers):
             for neighbor in self.instances[vrf].neighbors.values():
                 if neighbor.stale.families:
@@ -133,8 +135,10 @@ class BgpService(Service):
         self.memberships.withdraw(self._membership.source, set(self.memberships.best) - keys)
         self.memberships.announce(self._membership, sorted(keys), sorted(keys))
 
-    def _queue(self, table: Table, resolvers: Collection[Resolver]) -> None:
-        self._due.setdefault(table, set()).update(each for each in resolvers if each.reason)
+    def _queue(self, table: Table, resolvers: Collection[Resolver] | None) -> None:
+        if resolvers is None:
+            self._rejudged.add(table)
+        self._due.setdefault(table, set()).update(resolvers or ())
         if not self._reconsidering:
             self._reconsidering = self.router.spawn(self._reconsider())
 
@@ -143,6 +147,9 @@ class BgpService(Service):
             while self._due:
                 table = next(iter(self._due))
                 await table.reconsider(self._due.pop(table))
+                if table in self._rejudged:
+                    self._rejudged.remove(table)
+                    await table.reconsider()
         finally:
             self._reconsidering = None
 
