@@ -50,12 +50,15 @@ bench: .venv/installed-dev
 	$(BIN)/python -m bench
 
 SEED ?= 1
+NETWORKS ?= 300
+JOBS ?= 4
 soak: .venv/installed-dev
 	@.ci/apt-install $(GUEST_PACKAGES)
 	@$(MAKE) --no-print-directory compiled
 	$(BIN)/python -m tests.chaos --seed $(SEED) --faults 500 --tamperings 170
 	$(BIN)/netns-lab vm -- $(BIN)/python -m tests.chaos --seed $(SEED) --kernel \
 		--faults 50 --tamperings 40
+	$(BIN)/python -m tests.generated --seed $(SEED) --count $(NETWORKS) --jobs $(JOBS)
 
 FUZZ_SECONDS ?= 30
 fuzz: .venv/installed-fuzz
