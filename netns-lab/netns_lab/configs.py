@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from netns_lab.errors import SetupError
 from netns_lab.model import Lab, Node
 from protocols.bgp.families import VPNV4
-from router_core.config import Config, ConfigError, load, parse
+from router_core.config import Config, ConfigError, parse, parser
 from router_core.config.model.neighbors import peerings
 
 
@@ -14,7 +14,7 @@ def read(node: Node, lenient: bool) -> Config:
     assert node.config
     role = node.role or None
     if node.text is None:
-        return load(node.config, role, lenient)
+        return parse(parser.read(node.config), node.config, role, lenient)
     if node.first_line:
         return parse("\n" * (node.first_line - 1) + node.text, node.config, role, lenient)
     return parse(node.text, f"{node.config} ({node.name})", role, lenient)

@@ -6,7 +6,7 @@ Nothing here changes the host.
 from dataclasses import replace
 from os.path import abspath
 
-from netns_lab import configs, host, wires
+from netns_lab import configs, host, pacing, wires
 from netns_lab.errors import SetupError
 from netns_lab.frr import config as frr_config
 from netns_lab.model import End, Lab, Link
@@ -30,7 +30,9 @@ def prepare(lab: Lab, dataplane: str) -> Lab:
         for number, x in enumerate(lab.links)
     )
     missing = [f"left out: {each}" for config in ours.values() for each in config.missing]
-    lab = replace(lab, nodes=nodes, links=links, notes=(*lab.notes, *missing))
+    warnings = [str(each) for config in ours.values() for each in config.warnings]
+    lab = replace(lab, nodes=nodes, links=links, notes=(*lab.notes, *missing, *warnings))
+    lab = pacing.agreed(lab, ours)
     host.check_privileges()
     _check_kernel(lab, theirs)
     return lab

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from router_core.text import printable
 
-ProblemKind = Literal["unknown", "invalid", "unsupported"]
+ProblemKind = Literal["unknown", "invalid", "unsupported", "warning"]
 
 
 class Problem(NamedTuple):

@@ -9,7 +9,7 @@ from router_core.config.arguments import HIDDEN, INTERFACE, PASSWORD, ArgumentTy
 from router_core.config.draft import Holds, Place, Step, shapes
 from router_core.config.grammar import Syntax, spell
 from router_core.config.model import Config
-from router_core.config.table import CONFIG, Add, Enter, Mode, Row, Set, Values
+from router_core.config.table import CONFIG, Add, Enter, Inherited, Mode, Row, Set, Values
 
 
 def running_config(config: Config, *, passwords: bool = False) -> Iterator[str]:
@@ -65,6 +65,7 @@ def _stem(row: Row) -> tuple[Step, ...]:
 class _Printer:
     def __init__(self, config: Config, passwords: bool) -> None:
         self._interfaces = config.interfaces
+        self._kept = config.kept
         self._passwords = passwords
         self._said: set[Place] = set()
 
@@ -88,8 +89,19 @@ class _Printer:
             yield from self._enter(row, target)
         elif isinstance(row, Add):
             yield from self._add(mode, row, target)
-        elif isinstance(row, Set) and (line := self._set(row, target)):
+        elif isinstance(row, Set) and (line := self._set(row, target) or self._undo(row, target)):
             yield line
+
+    def _undo(self, row: Set, target: _Target) -> str | None:
+        """The `no` line by which a member does without its group's setting."""
+        if not isinstance(row, Inherited):
+            return None
+        overrides = dict(target.model.overrides)
+        places = {(*target.place, name) for name in row.fields}
+        if places <= self._said or not overrides.keys() >= set(row.fields):
+            return None
+        self._said |= places
+        return self._spell(row.negation(row.syntax), target.keys | overrides, set(), target)
 
     def _enter(self, row: Enter, target: _Target) -> Iterator[str]:
         opener = self._line(row, target, target.model)
@@ -107,6 +119,7 @@ class _Printer:
     def _set(self, row: Set, target: _Target) -> str | None:
         model = target.model
         changed = _changed(model, row.fields)
+        changed |= {name for name in row.fields if (*target.place, name) in self._kept}
         places = {(*target.place, name) for name in changed}
         if row.owns:
             places.add(target.place)

@@ -61,6 +61,9 @@ class Row(ABC):
         self.roles = roles.split()
         self.show = show
         self.late = late
+        self.unicast = (
+            False  # in the mode of `router bgp`, it speaks of IPv4 and of no other family
+        )
         self.constants = constants
         self.keys = {key for step in self.path for key in step.keys}
         named = dict.fromkeys([*fields_of(self.syntax), *constants])
@@ -119,8 +122,37 @@ class Set(Row):
     def _assign(self, target: Draft, values: Mapping[str, Any], line: int) -> None:
         for name in self.fields:
             target.values.pop(name, None)
+            target.lines.pop((name,), None)
         for name in values.keys() - self.keys:
             target.set(name, values[name], line)
+
+
+class Inherited(Set):
+    """Sets what a member would otherwise have from its group.
+
+    A default value, or a `no` with no line to undo, is noted in the model's `overrides`, where
+    each field has the value that the `no` form must name, if it must name one.
+    """
+
+    def apply(self, draft: Draft, values: Values, line: int) -> None:
+        super().apply(draft, values, line)
+        target = draft.follow(self.path, values, line)
+        fields = shapes(target.model)
+        plain = all(target.get(name) == fields[name].default for name in self.fields)
+        self._override(target, plain, {}, line)
+
+    def undo(self, draft: Draft, values: Values, line: int) -> None:
+        target = draft.follow(self.path, values, line)
+        own = any(name in target.values for name in self.fields)
+        self._assign(target, {}, line)
+        self._override(target, not own, values if self.keys - {"peer"} else {}, line)
+
+    def _override(self, target: Draft, wanted: bool, named: Values, line: int) -> None:
+        overrides = target.members("overrides")
+        for each in [each for each in overrides if each[0] in self.fields]:
+            del overrides[each]
+        for name in self.fields if wanted else ():
+            target.add("overrides", (name, named.get(name)), line)
 
 
 class Add(Row):
@@ -222,6 +254,7 @@ class Pass(NamedTuple):
     syntax: Syntax
     lack: str | None
     block: tuple[str, ...] | None
+    instead: str = ""  # what happens all the same, if the line deserves a warning
 
     def forms(self) -> Iterator[tuple[Syntax, bool]]:
         yield (*self.syntax, Anything()), False
@@ -241,6 +274,11 @@ def skip(*starts: str, block: str | None = None) -> list[Pass]:
 def unsupported(feature: str, *starts: str, block: str | None = None) -> list[Pass]:
     """Lines that would change routing, forwarding or filtering. Their `no` forms are skipped."""
     return _passes(feature, starts, block)
+
+
+def ignore(instead: str, *starts: str) -> list[Pass]:
+    """Lines that bear on routing and cannot be obeyed, but were always accepted. Each warns."""
+    return [each._replace(instead=instead) for each in skip(*starts)]
 
 
 def _passes(lack: str | None, starts: Iterable[str], block: str | None) -> list[Pass]:

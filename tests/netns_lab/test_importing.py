@@ -154,11 +154,7 @@ def test_other_files_are_passed_over_and_a_gns3_project_is_searched(tmp_path):
         ("hostname a\n", "are both a"),
         ("", "holds no configuration"),
         ("hostname ../../etc/x\n", "is not a name"),
-        ("hostname \x1b]0;x\x07\n", "\\x1b]0;x\\x07 is not a name"),
-        (
-            "Current configuration:\nhostname b\nend\nCurrent configuration:\nhostname c",
-            "lists b too",
-        ),
+        ("hostname \x1bPx\x03\n", "\\x1bPx\\x03 is not a name"),
     ],
 )
 def test_a_bad_file_is_named_with_its_cause(text, cause, tmp_path):

@@ -31,6 +31,8 @@ class Imported:
 def read(source: Path, lenient: bool) -> Imported:
     found = Imported(source)
     routers = files.find(source, found.notes) if source.is_dir() else []
+    if files.holds_several(source):
+        routers = files.routers_in(source, found.notes)
     if not routers:
         found.topology = cml.read(_cml_file(source), found.notes)
         found.description, routers = found.topology.title, found.topology.routers

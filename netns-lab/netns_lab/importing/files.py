@@ -9,7 +9,7 @@ from pathlib import Path
 from netns_lab.errors import SetupError
 from netns_lab.model import Node
 from netns_lab.names import to_name
-from router_core.config.source import MAX_FILE, command_lines, decode
+from router_core.config.source import MAX_FILE, command_lines, decode, split_routers
 
 MAX_FILES = 500
 _MAX_DEPTH = 5  # GNS3 keeps them in project-files/dynamips/ID/configs
@@ -36,8 +36,29 @@ def find(folder: Path, notes: list[str]) -> list[Node]:
         if chosen := [path for path in paths if _is_configuration(path)]:
             if others := [path.name for path in paths if path not in chosen]:
                 notes.append(f"no IOS configuration, so not read: {', '.join(others[:20])}")
-            return [Node(to_name(path.stem, "router"), "", str(path)) for path in chosen]
+            return [node for path in chosen for node in routers_in(path, notes)]
     return []
+
+
+def routers_in(path: Path, notes: list[str]) -> list[Node]:
+    several = split_routers(decode(_head(path, MAX_FILE))) if _fits(path) else []
+    if not several:
+        return [Node(to_name(path.stem, "router"), "", str(path))]
+    names = ", ".join(name for name, _ in several)
+    notes.append(f"{path.name} holds {names}: each runs from a copy of its own lines")
+    return [
+        Node(to_name(name, "router"), "", str(path), text=text, first_line=1)
+        for name, text in several
+    ]
+
+
+def holds_several(path: Path) -> bool:
+    """Whether a file that is given alone is a lab of saved configurations."""
+    return path.is_file() and _is_configuration(path) and len(routers_in(path, [])) > 1
+
+
+def _fits(path: Path) -> bool:
+    return path.stat().st_size <= MAX_FILE
 
 
 def _files(folder: Path, depth: int) -> Iterator[Path]:
@@ -56,10 +77,10 @@ def _files(folder: Path, depth: int) -> Iterator[Path]:
             yield from _files(Path(entry.path), depth - 1)
 
 
-def _head(path: Path) -> bytes:
+def _head(path: Path, size: int = _SNIFF) -> bytes:
     try:
         with path.open("rb") as file:
-            return file.read(_SNIFF)
+            return file.read(size)
     except OSError as error:
         raise SetupError(f"{path}: cannot read it: {error.strerror}") from None
 
@@ -72,6 +93,8 @@ def _is_configuration(path: Path) -> bool:
         path.stat().st_size > MAX_FILE or not text.strip()
     ):
         return not path.name.endswith("private-config.cfg")  # the parser says what is wrong
+    if split_routers(text):
+        return True
     lines = (" ".join(line.words) for line in islice(command_lines(text), _FIRST_LINES))
     telling = [line.lower() for line in lines if _TELLING.fullmatch(line)]
     return any(

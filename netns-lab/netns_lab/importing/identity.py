@@ -37,7 +37,7 @@ def pin(node: Node, configs: Mapping[str, Config], notes: list[str]) -> Node:
     text = read(node.config) if node.text is None else node.text
     first_line = 1 if node.text is None else node.first_line
     # With a prompt, it counts even after the output that ends a terminal log.
-    return replace(node, text=f"{text}\n{node.name}(config)#{line}", first_line=first_line)
+    return replace(node, text=f"{text}\nRouter(config)#{line}", first_line=first_line)
 
 
 def _is_routed(loopback: InterfaceConfig, config: Config, configs: Mapping[str, Config]) -> bool:

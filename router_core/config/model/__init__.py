@@ -42,6 +42,11 @@ class Config:
     bgp: BgpConfig = field(default_factory=BgpConfig)
     routing: bool = True
     default_gateway: Address | None = None  # a static route is made of it, if routing is off
+    release: int = field(default=0, compare=False)  # of the IOS that saved it; 0 if unknown
+    # The places of the timers that the file sets, and of those that `--short-timers` left alone.
+    stated: frozenset[tuple[object, ...]] = field(default=frozenset(), compare=False)
+    kept: frozenset[tuple[object, ...]] = field(default=frozenset(), compare=False)
+    warnings: tuple[Problem, ...] = field(default=(), compare=False)
     skipped: int = field(default=0, compare=False)  # lines with no bearing on routing
     missing: tuple[Problem, ...] = field(default=(), compare=False)  # lines left out on request
 

@@ -5,6 +5,9 @@ from forwarding.plane import GLOBAL
 from protocols.ip import Address, Prefix
 from router_core.config.model.redistribution import Redistribution
 
+Overrides = frozenset[tuple[str, str | None]]
+"""The fields that a member keeps at their defaults, whatever its group says."""
+
 
 @dataclass(frozen=True, slots=True)
 class Filters:
@@ -15,6 +18,7 @@ class Filters:
     prefix_list: str = ""
     access_list: str = ""
     as_path_list: str = ""
+    overrides: Overrides = frozenset()
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +65,7 @@ class NeighborConfig:
     warning_only: bool = False
     restart: int | None = None  # minutes
     filters: Mapping[str, Filters] = field(default_factory=dict)
+    overrides: Overrides = frozenset()
 
 
 @dataclass(frozen=True, slots=True)

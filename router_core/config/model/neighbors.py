@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any, NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
 
 from forwarding.plane import GLOBAL
 from protocols.bgp.families import IPV4, LABELLED_IPV4, RT_CONSTRAINT, VPNV4, Family
@@ -10,9 +11,19 @@ from protocols.ip import Address, parse_address
 from router_core.config.model.bgp import BgpConfig, Filters, Ipv4Config, NeighborConfig
 
 Lines = Mapping[str, NeighborConfig]
+Record = TypeVar("Record", NeighborConfig, Filters)
 
-_NAMES = [each.name for each in fields(NeighborConfig)]
-_UNSET = NeighborConfig()
+_SAME_LINE = {
+    name: line
+    for line in (
+        ("local_as", "no_prepend", "replace_as"),
+        ("keepalive", "hold_time"),
+        ("multihop", "hops"),
+        ("allowas_in", "own_as_count"),
+        ("most_prefixes", "warn_at", "warning_only", "restart"),
+    )
+    for name in line
+}
 
 
 class Peering(NamedTuple):
@@ -64,15 +75,54 @@ def _gather(
     found = [lines[peer] for lines in modes if peer in lines]
     group = next((each.group for each in found if each.group), group)
     found += [lines[group] for lines in (*modes, groups or {}) if group in lines]
-    merged = {name: _first(found, name, getattr(_UNSET, name)) for name in _NAMES}
-    merged["filters"] = {
-        way: Filters(*(_first(sets, each.name, "") for each in fields(Filters)))
+    filters = {
+        way: merged
         for way in ("in", "out")
-        if (sets := [each.filters[way] for each in found if way in each.filters])
+        if (merged := _merge([x.filters[way] for x in found if way in x.filters], Filters(way)))
+        != Filters(way)
     }
-    return NeighborConfig(**merged)
+    return replace(_merge(found, NeighborConfig()), filters=filters)
 
 
-def _first(records: Sequence[object], name: str, unset: object) -> Any:
-    values = (getattr(record, name) for record in records)
-    return next((value for value in values if value != unset), unset)
+def _merge(records: Sequence[Record], unset: Record) -> Record:
+    """Each line whole, from the first record that has it or overrides it."""
+    names = [each.name for each in fields(unset) if each.name not in ("overrides", "filters")]
+    merged: dict[str, Any] = {}
+    for record in records:
+        said = [name for name in names if getattr(record, name) != getattr(unset, name)]
+        said += [field for field, _ in record.overrides]
+        for name in said:
+            for option in _SAME_LINE.get(name, (name,)):
+                merged.setdefault(option, getattr(record, option))
+    return replace(unset, **merged)
+
+
+def without_idle_overrides(bgp: BgpConfig) -> BgpConfig:
+    """Only the member of a group has anything to override."""
+    shared = [bgp.neighbors, bgp.vpnv4.neighbors, bgp.rtfilter.neighbors]
+    shared.append(bgp.ipv4.get(GLOBAL, Ipv4Config()).neighbors)
+    members = {peer for lines in shared for peer, each in lines.items() if each.group}
+
+    def tidy(lines: Lines, in_vrf: bool = False) -> Lines:
+        kept = {}
+        for peer, each in lines.items():
+            ways = {way: replace(x, overrides=frozenset()) for way, x in each.filters.items()}
+            filters = MappingProxyType({w: x for w, x in ways.items() if x != Filters(w)})
+            bare = replace(each, overrides=frozenset(), filters=filters)
+            known = bare != NeighborConfig(peer)
+            if each.group or (peer in members and (known or not in_vrf)):
+                kept[peer] = each
+            elif known:
+                kept[peer] = bare
+        return MappingProxyType(kept)
+
+    ipv4 = {
+        vrf: replace(each, neighbors=tidy(each.neighbors, bool(vrf)))
+        for vrf, each in bgp.ipv4.items()
+    }
+    return replace(
+        bgp,
+        neighbors=tidy(bgp.neighbors),
+        ipv4=MappingProxyType(ipv4),
+        vpnv4=replace(bgp.vpnv4, neighbors=tidy(bgp.vpnv4.neighbors)),
+    )

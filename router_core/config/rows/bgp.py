@@ -1,4 +1,5 @@
 from collections.abc import Container, Iterator
+from dataclasses import replace
 from typing import Any
 
 from protocols import ip
@@ -6,7 +7,7 @@ from router_core.config.arguments import TYPES, ArgumentType, define
 from router_core.config.draft import Place
 from router_core.config.model import Config
 from router_core.config.model.bgp import BgpConfig, Ipv4Config, VpnConfig
-from router_core.config.model.neighbors import Peering, is_address, peerings
+from router_core.config.model.neighbors import Peering, is_address, peerings, without_idle_overrides
 from router_core.config.rows.redistribution import redistribution_rows
 from router_core.config.table import (
     CONFIG,
@@ -14,11 +15,14 @@ from router_core.config.table import (
     Add,
     Enter,
     Fault,
+    Inherited,
     Mode,
     Pass,
     Row,
     Set,
     check,
+    finisher,
+    ignore,
     skip,
     unsupported,
 )
@@ -37,10 +41,11 @@ def _peer(text: str) -> str:
 
 
 def _bgp_network(text: str) -> ip.Prefix:
-    """`A mask M`, or an address that stands for its class's network."""
+    """`A mask M`, or an address that stands for its class's network, or for the default."""
     address, *rest = text.split()
     if not rest and "/" not in address:
-        text = f"{address}/{ip.classful_length(TYPES['address'].parse(address))}"
+        value = TYPES["address"].parse(address)
+        text = f"{address}/{ip.classful_length(value) if value else 0}"
     elif rest:
         if not "mask".startswith(rest[0].lower()):
             raise ValueError(f'expected "mask", not {rest[0]}')
@@ -64,14 +69,18 @@ define("bgp-network", ArgumentType("A.B.C.D [mask MASK]", _bgp_network, _format_
 define("cluster", ArgumentType("A.B.C.D", _cluster, ip.format_address))
 
 
-def _neighbor(syntax: str, help: str, at: str = "", **options: Any) -> Row:
-    return Set(f"neighbor <peer:peer> {syntax}", help, at=f"neighbors[peer]{at}", **options)
+def _neighbor(
+    syntax: str, help: str, at: str = "", kind: type[Set] = Inherited, **options: Any
+) -> Row:
+    return kind(f"neighbor <peer:peer> {syntax}", help, at=f"neighbors[peer]{at}", **options)
 
 
 def _session_rows() -> Iterator[Row]:
-    yield _neighbor("peer-group", "Declare a peer group", is_group=True)
-    yield _neighbor("remote-as <remote_as:asn>", "Declare a neighbor, and its AS", owns=True)
-    yield _neighbor("peer-group <group:name>", "Inherit the group's settings")
+    yield _neighbor("peer-group", "Declare a peer group", kind=Set, is_group=True)
+    yield _neighbor(
+        "remote-as <remote_as:asn>", "Declare a neighbor, and its AS", kind=Set, owns=True
+    )
+    yield _neighbor("peer-group <group:name>", "Inherit the group's settings", kind=Set)
     yield _neighbor(
         "local-as <local_as:asn> [+no-prepend [+replace-as]]",
         "Be in this AS to it. The AS joins its paths, and ours follows it in those it is sent",
@@ -96,7 +105,7 @@ def _session_rows() -> Iterator[Row]:
 
 
 def _family_rows() -> Iterator[Row]:
-    yield _neighbor("activate", "Exchange this address family", activate=True)
+    yield _neighbor("activate", "Exchange this address family", kind=Set, activate=True)
     yield _neighbor("route-reflector-client", "Reflect routes to and from it", client=True)
     yield _neighbor("next-hop-self", "Be the next hop of external routes", next_hop_self=True)
     yield _neighbor("next-hop-unchanged", "Keep next hops over eBGP", next_hop_unchanged=True)
@@ -166,6 +175,13 @@ def _ipv4_rows(at: str = "", **options: Any) -> Iterator[Row | Pass]:
         yield Set(syntax, help, at=at, also=also, **constants, **options)
 
 
+def _unicast(*rows: Row | Pass) -> Iterator[Row | Pass]:
+    for row in rows:
+        if isinstance(row, Row):
+            row.unicast = True
+        yield row
+
+
 def _confederation_rows(scope: str) -> Iterator[Row]:
     yield Set(
         "bgp confederation identifier <identifier:asn>",
@@ -184,15 +200,25 @@ _NEEDLESS = skip(
     "bgp bestpath compare-routerid",
     "bgp scan-time",
     "bgp nexthop trigger",
-    "bgp update-delay",
     "bgp asnotation",  # other than `dot`
     "bgp transport path-mtu-discovery",
     "bgp {regexp | soft-reconfig-backup | upgrade-cli | aggregate-timer | slow-peer | refresh}",
     "bgp bestpath cost-community",
     "import path | maximum-paths import",  # every path is imported
-    "neighbor <peer:peer> {soft-reconfiguration | advertisement-interval | version"
-    " | transport path-mtu-discovery | log-neighbor-changes | capability orf}",
+    "neighbor <peer:peer> {soft-reconfiguration | version"
+    " | transport path-mtu-discovery | log-neighbor-changes}",
 )
+_IGNORED = [
+    *ignore(
+        "routes are sent as soon as they change",
+        "bgp update-delay",
+        "neighbor <peer:peer> advertisement-interval",
+    ),
+    *ignore(
+        "filters are not sent to neighbors, nor taken from them",
+        "neighbor <peer:peer> capability orf",
+    ),
+]
 _LACKING = [
     *unsupported("BGP synchronization", "synchronization"),
     *unsupported("classful summaries in BGP", "auto-summary"),
@@ -239,9 +265,7 @@ BGP.add(
     Set("bgp log-neighbor-changes", "Log sessions coming and going", log_changes=True),
     Set("bgp asnotation dot", "AS 65536 is 1.0 to AS-path lists and in `show`", dotted=True),
     *_session_rows(),
-    *_family_rows(),
-    *_ipv4_neighbor_rows(),
-    *_ipv4_rows("ipv4[vrf]", show=False),
+    *_unicast(*_family_rows(), *_ipv4_neighbor_rows(), *_ipv4_rows("ipv4[vrf]", show=False)),
     Enter(
         "address-family ipv4 [unicast]", "IPv4 in the global table", IPV4, at="ipv4[vrf]", vrf=""
     ),
@@ -261,6 +285,7 @@ BGP.add(
         roles="pe",
     ),
     *_NEEDLESS,
+    *_IGNORED,
     *_LACKING,
     *unsupported("IPv6", "address-family {ipv6 | vpnv6}", block="neighbor network redistribute"),
     *unsupported(
@@ -277,6 +302,7 @@ IPV4.add(
     *_family_rows(),
     *_ipv4_neighbor_rows(),
     *_NEEDLESS,
+    *_IGNORED,
     *_LACKING,
 )
 VPN.add(
@@ -284,12 +310,20 @@ VPN.add(
     *_session_rows(),
     *_family_rows(),
     *_NEEDLESS,
+    *_IGNORED,
     *_LACKING,
 )
 RT_FILTER.add(
-    _neighbor("activate", "Tell each other which route targets are wanted", activate=True),
+    _neighbor(
+        "activate", "Tell each other which route targets are wanted", kind=Set, activate=True
+    ),
     *skip("neighbor <peer:peer> {send-community | route-reflector-client | default-originate}"),
 )
+
+
+@finisher
+def _overrides(config: Config) -> Config:
+    return replace(config, bgp=without_idle_overrides(config.bgp))
 
 
 def _place(bgp: BgpConfig, peering: Peering) -> Place:

@@ -20,6 +20,7 @@ from router_core.config.table import (
     Set,
     check,
     finisher,
+    ignore,
     skip,
     unsupported,
 )
@@ -27,6 +28,7 @@ from router_core.config.table import (
 OSPF = Mode("router ospf", OspfConfig)
 
 _ALL_ONES = 0xFFFFFFFF
+_FIRST_XE = 16
 _NETMASKS = frozenset(netmask(length) for length in range(1, 32))
 _NBMA = "tagswitch has no non-broadcast networks, except as Frame Relay"
 _AREA = "area <area:ospf-area>"
@@ -199,10 +201,11 @@ OSPF.add(
     ),
     Add("neighbor <neighbor:address>", "On Frame Relay; hellos find it anyway", to="neighbors"),
     *skip(
-        "ispf | timers {pacing | lsa-group-pacing | spf} | ignore lsa mospf | queue-depth | snmp"
+        "ispf | timers {pacing | lsa-group-pacing} | ignore lsa mospf | queue-depth | snmp"
         " | capability {opaque | lls | transit} | event-log | nsr | traffic-share"
         " | no auto-summary"
     ),
+    *ignore("use timers throttle spf", "timers spf"),
     *unsupported("virtual links", f"{_AREA} virtual-link"),
     *unsupported("filtering of OSPF routes", f"{_AREA} filter-list"),
     *unsupported("summaries of external routes", "summary-address"),
@@ -257,6 +260,18 @@ def _implied(config: Config) -> Config:
     for interface in config.interfaces.values():
         if process := interface.ospf.process:
             processes.setdefault(process, OspfConfig(process, interface.vrf))
+    return replace(config, ospf=MappingProxyType(processes))
+
+
+@finisher
+def _subnets(config: Config) -> Config:
+    """IOS XE always redistributes subnets, and its later releases do not save the word."""
+    if config.release < _FIRST_XE:
+        return config
+    processes = {}
+    for process, ospf in config.ospf.items():
+        lines = {key: replace(line, subnets=True) for key, line in ospf.redistribute.items()}
+        processes[process] = replace(ospf, redistribute=MappingProxyType(lines))
     return replace(config, ospf=MappingProxyType(processes))
 
 

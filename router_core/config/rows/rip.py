@@ -17,6 +17,7 @@ from router_core.config.table import (
     Row,
     Set,
     check,
+    ignore,
     skip,
     unsupported,
 )
@@ -100,7 +101,8 @@ INTERFACE.add(
     ),
     Set("ip rip authentication mode <authentication:text|md5>", "By default text", at="rip"),
     Set("ip rip authentication key-chain <key_chain:key-chain>", "Authenticate RIP", at="rip"),
-    *skip("ip rip {send | receive} version 2 | ip rip advertise"),
+    *skip("ip rip {send | receive} version 2"),
+    *ignore("updates follow timers basic", "ip rip advertise"),
     *unsupported("RIP version 1", "ip rip {send | receive} version 1"),
     *unsupported("such RIP option", "ip rip {triggered | v2-broadcast} | ip summary-address rip"),
 )

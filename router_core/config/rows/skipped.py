@@ -3,7 +3,7 @@
 from router_core.config.arguments import ArgumentType, define
 from router_core.config.names import is_internal
 from router_core.config.rows.vrf import VRF, VRF_FAMILY
-from router_core.config.table import CONFIG, INTERFACE, skip
+from router_core.config.table import CONFIG, INTERFACE, ignore, skip
 
 
 def _internal(text: str) -> str:
@@ -19,13 +19,19 @@ define(
 )
 
 CONFIG.add(
+    # Ahead of the skipped lines whose `no` forms these are.
+    *ignore("a static route may still lead into another VRF", "no ip route static inter-vrf"),
+    *ignore("labels are switched all the same, which IOS would not do", "no ip cef"),
+    *ignore("the rules keep their numbers", "ip access-list resequence"),
+    *ignore("the answer to an expired packet follows its labels", "mpls ip ttl-expiration"),
+    *skip("no ip cef {accounting | event-log | load-sharing | optimize | table}"),
     # The machine itself.
     *skip(
         "alias | banner | boot | boot-start-marker | boot-end-marker | card | clock"
         " | config-register | diagnostic | dspint | exception | facility-alarm | file | hw-module"
         " | license | memory | memory-size | microcode | mmi | module | network-clock-select"
         " | network-clock-participate | parser | platform | process | process-max-time | prompt"
-        " | resource | scheduler | sdm | service | subscriber | system | upgrade | version"
+        " | resource | scheduler | sdm | service | subscriber | system | upgrade"
         " | warm-reboot | call-history-mib | dial-control-mib | cns | macro | errdisable"
         " | buffers | watchdog | secure | dspfarm | dot11 syslog | iox | bsd-client | async-bootp"
         " | remote-management | menu"
@@ -48,10 +54,10 @@ CONFIG.add(
         " | auth-proxy max-nodata-conns | admission max-nodata-conns | audit {notify | po}"
         " | ips | bgp-community | ospf name-lookup | local pool | host-routing | spd"
         " | source-route | pim bidir-enable | igmp snooping | nbar | reflexive-list | wccp version"
-        " | route {profile | static inter-vrf} | access-list resequence}",
+        " | route {profile | static inter-vrf}}",
         "ipv6 {cef | multicast rpf | ioam | unicast-routing | source-route}",
         "{mpls ldp | tag-switching tdp} {logging | backoff | tcp | nsr | loop-detection}",
-        "mpls traffic-eng {auto-bw timers | logging} | mpls ip ttl-expiration | xconnect logging",
+        "mpls traffic-eng {auto-bw timers | logging} | xconnect logging",
         "frame-relay switching | x25 routing",
         "multilink | spanning-tree | vtp | vlan internal | mls | isdn | dialer-list | chat-script"
         " | modemcap | priority-list | queue-list | frame-relay de-list",

@@ -50,6 +50,6 @@ def test_timers_that_disagree_on_ios_still_disagree_when_short():
         ospf = shortened(parse(LINK + line)).interfaces["et0"].ospf
         return ospf.hello_interval, ospf.dead_interval
 
-    assert timers("") == timers("ip ospf hello-interval 10") == (1, 5)
+    assert timers("") == (1, 5)
     assert timers("ip ospf hello-interval 1") == (1, 4)
     assert timers("ip ospf dead-interval 30") == (10, 30)

@@ -140,7 +140,7 @@ def test_reading_gives_up_on_a_file_that_is_no_configuration():
 
 
 def test_problems_hold_no_control_characters():
-    assert "\\x1b]0;x\\x07" in str(problems("hostname \x1b]0;x\x07")[0])
+    assert "\\x1bPx\\x03" in str(problems("hostname \x1bPx\x03")[0])
 
 
 @pytest.mark.parametrize("role", ["p", "ce"])
@@ -155,7 +155,7 @@ def test_skipped_lines_are_counted_and_change_nothing():
         "line vty 0 4\n password x\n anything at all\nint e0\n duplex auto\n no ip redirects"
     )
     assert config == parse("int e0")
-    assert config.skipped == 8
+    assert config.skipped == 7
 
 
 @pytest.mark.parametrize(
