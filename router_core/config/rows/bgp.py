@@ -200,7 +200,6 @@ _NEEDLESS = skip(
     "bgp bestpath compare-routerid",
     "bgp scan-time",
     "bgp nexthop trigger",
-    "bgp asnotation",  # other than `dot`
     "bgp transport path-mtu-discovery",
     "bgp {regexp | soft-reconfig-backup | upgrade-cli | aggregate-timer | slow-peer | refresh}",
     "bgp bestpath cost-community",
@@ -264,6 +263,7 @@ BGP.add(
     Set("bgp graceful-restart stalepath-time <stale_time:1-3600>", "We wait for routes; 360 s"),
     Set("bgp log-neighbor-changes", "Log sessions coming and going", log_changes=True),
     Set("bgp asnotation dot", "AS 65536 is 1.0 to AS-path lists and in `show`", dotted=True),
+    *skip("bgp asnotation [<notation:word>]"),  # other than `dot`
     *_session_rows(),
     *_unicast(*_family_rows(), *_ipv4_neighbor_rows(), *_ipv4_rows("ipv4[vrf]", show=False)),
     Enter(
