@@ -74,13 +74,24 @@ def substitute(path: AsPath, old: int, new: int) -> AsPath:
     return tuple((kind, tuple(new if n == old else n for n in numbers)) for kind, numbers in path)
 
 
-def without_private(path: AsPath) -> AsPath:
-    """RFC 6996."""
-    public = (
-        (kind, tuple(n for n in numbers if not 64512 <= n <= 65535 and n < 4_200_000_000))
+def is_private(asn: int) -> bool:
+    """RFC 6996, and the reserved number after each range."""
+    return 64512 <= asn <= 65535 or asn >= 4_200_000_000
+
+
+def numbers_in(path: AsPath) -> list[int]:
+    return [asn for _, numbers in path for asn in numbers]
+
+
+def without_private(path: AsPath, neighbour: int, among_public: bool) -> AsPath:
+    """The neighbour's own number always stays, so that it can see a loop."""
+    if not among_public and not all(is_private(n) and n != neighbour for n in numbers_in(path)):
+        return path
+    left = (
+        (kind, tuple(n for n in numbers if n == neighbour or not is_private(n)))
         for kind, numbers in path
     )
-    return tuple(segment for segment in public if segment[1])
+    return tuple(segment for segment in left if segment[1])
 
 
 def merge(path: AsPath, as4_path: AsPath) -> AsPath:

@@ -35,6 +35,7 @@ class Attributes(NamedTuple):
     extended_communities: tuple[bytes, ...] = ()
     large_communities: tuple[bytes, ...] = ()
     unknown: tuple[bytes, ...] = ()  # transitive ones, whole, to be passed on
+    partial: int = 0  # a bit for each known type that came marked Partial, and stays so
 
 
 make_attributes: Callable[[Iterable[Any]], Attributes] = partial(tuple.__new__, Attributes)
@@ -63,8 +64,20 @@ def _pieces(size: int) -> Callable[[bytes], tuple[bytes, ...]]:
     return lambda value: struct.unpack(f"{size}s" * (len(value) // size or 1), value)
 
 
+def _present(value: bytes) -> bool:
+    if value:
+        raise ValueError
+    return True
+
+
 def _aggregator(layout: str) -> Callable[[bytes], tuple[int, ...]]:
-    return lambda value: struct.unpack(layout, value)
+    def decode(value: bytes) -> tuple[int, ...]:
+        asn, address = struct.unpack(layout, value)
+        if not asn:  # RFC 7607
+            raise ValueError
+        return asn, address
+
+    return decode
 
 
 class _Rule(NamedTuple):
@@ -81,7 +94,7 @@ _RULES = {
     NEXT_HOP: _Rule("next_hop", TRANSITIVE, _number),
     MED: _Rule("med", OPTIONAL, _number),
     LOCAL_PREF: _Rule("local_pref", TRANSITIVE, _number, internal=True),
-    ATOMIC_AGGREGATE: _Rule("atomic_aggregate", TRANSITIVE, lambda v: not v, expendable=True),
+    ATOMIC_AGGREGATE: _Rule("atomic_aggregate", TRANSITIVE, _present, expendable=True),
     AGGREGATOR: _Rule("aggregator", _BOTH, _aggregator("!II"), expendable=True),
     COMMUNITIES: _Rule("communities", _BOTH, _numbers),
     ORIGINATOR_ID: _Rule("originator", OPTIONAL, _number, internal=True),
@@ -103,13 +116,14 @@ _SLOTS = {
 _BLANK: list[Any] = [None, None, None, *Attributes()[3:], None, None, None]
 _REMEMBERED = 4096
 _FIELDS = len(Attributes._fields)
-_UNKNOWN, _IGNORED = _SLOTS["unknown"], _SLOTS["ignored"]
+_UNKNOWN, _PARTIAL, _IGNORED = _SLOTS["unknown"], _SLOTS["partial"], _SLOTS["ignored"]
 
 
 class AttributeDecoder:
     """Decodes for one kind of session. Sets that differ share the attributes that do not."""
 
     def __init__(self, four_octet: bool, external: bool) -> None:
+        self.discarded = ""  # why an attribute was last dropped, for the caller to log and clear
         self._four_octet = four_octet
         self._external = external
         self._rules = _RULES if four_octet else _TWO_OCTET_RULES
@@ -121,7 +135,13 @@ class AttributeDecoder:
         known = self._known
         for attribute in attributes:
             slot, value = known.get(attribute) or self._learn(attribute)
-            slots[slot] = slots[slot] + value if slot == _UNKNOWN else value
+            if slot < _UNKNOWN or slot > _PARTIAL:
+                slots[slot] = value
+            elif slot == _UNKNOWN:
+                slots[slot] += value
+            else:
+                slots[_PARTIAL] |= 1 << attribute[1]
+                slots[value[0]] = value[1]
         if next_hop is not None:
             slots[2] = next_hop
         if slots[0] is None or slots[1] is None or slots[2] is None:
@@ -148,11 +168,14 @@ class AttributeDecoder:
         if flags & _BOTH != rule.flags:
             raise MalformedError(f"{rule.field.upper()} has flags {flags:#04x}")
         try:
-            return _SLOTS[rule.field], rule.decode(attribute[4 if flags & EXTENDED_LENGTH else 3 :])
+            value = rule.decode(attribute[4 if flags & EXTENDED_LENGTH else 3 :])
         except (ValueError, struct.error):
             if rule.expendable:
+                self.discarded = f"{rule.field.upper()} is malformed"
                 return _IGNORED, None
             raise MalformedError(f"{rule.field.upper()} is malformed") from None
+        decoded = _SLOTS[rule.field], value
+        return (_PARTIAL, decoded) if flags & PARTIAL and rule.flags == _BOTH else decoded
 
 
 def _widen(
@@ -195,7 +218,7 @@ def encode_attributes(attributes: Attributes, four_octet: bool, with_next_hop: b
     """In ascending order of type. MP_REACH_NLRI, if any, carries the next hop instead."""
     (
         origin, path, next_hop, med, preference, atomic, aggregator,
-        communities, originator, clusters, extended, large, unknown,
+        communities, originator, clusters, extended, large, unknown, marked,
     ) = attributes  # fmt: skip
     data = _ORIGINS[origin] + _encode_path(path, four_octet)
     if with_next_hop:
@@ -218,7 +241,20 @@ def encode_attributes(attributes: Attributes, four_octet: bool, with_next_hop: b
         data += _encode_wide_numbers(attributes)
     if large:
         data += wrap(_BOTH, LARGE_COMMUNITIES, b"".join(large))
+    if marked:
+        data = _mark_partial(data, marked)
     return data + b"".join(unknown) if unknown else data
+
+
+def _mark_partial(data: bytes, kinds: int) -> bytes:
+    """RFC 4271 5: no AS may clear the bit that an earlier one set."""
+    marked, start = bytearray(data), 0
+    while start < len(data):
+        if kinds >> data[start + 1] & 1:
+            marked[start] |= PARTIAL
+        value = start + (4 if data[start] & EXTENDED_LENGTH else 3)
+        start = value + int.from_bytes(data[start + 2 : value])
+    return bytes(marked)
 
 
 def _encode_aggregation(attributes: Attributes, four_octet: bool) -> bytes:

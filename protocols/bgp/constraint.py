@@ -17,11 +17,18 @@ def membership_key(asn: int, target: bytes) -> Key:
 class Membership:
     whole: frozenset[bytes] = frozenset()
     partial: frozenset[tuple[int, int]] = frozenset()  # bits ignored, and the bits that are left
+    everything: bool = False  # the default membership, which covers a route with no target too
+
+    @property
+    def empty(self) -> bool:
+        return not (self.whole or self.partial or self.everything)
 
     @classmethod
     def of(cls, keys: Iterable[Key]) -> "Membership":
         whole, partial = set(), set()
         for key in keys:
+            if key == EVERY_TARGET:
+                return cls(everything=True)
             ignored = min(96 - key[0], 64)
             if ignored:
                 partial.add((ignored, int.from_bytes(key[5:].ljust(8, b"\0")) >> ignored))
@@ -30,7 +37,9 @@ class Membership:
         return cls(frozenset(whole), frozenset(partial))
 
     def wants(self, communities: tuple[bytes, ...]) -> bool:
-        return not self.whole.isdisjoint(communities) or any(
+        if self.everything or not self.whole.isdisjoint(communities):
+            return True
+        return any(
             int.from_bytes(target) >> ignored == start
             for ignored, start in self.partial
             for target in filter(is_route_target, communities)

@@ -5,7 +5,7 @@ Its NLRI is that key as it travels, with the label. Both stay bytes from socket 
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from protocols.bgp.errors import BgpError, Error
 from protocols.ip import Address, Prefix
@@ -18,6 +18,10 @@ RD_SIZE = 8
 _OCTET = tuple(bytes((value,)) for value in range(256))
 _UNLABELLED = _OCTET[-24:] + _OCTET[:-24]  # a length, less one label
 _WITHDRAWN_LABEL = b"\x80\0\0"  # RFC 8277 2.4
+
+
+class Stacked(list[Nlri]):
+    """NLRI of which some have more labels than one. All count as withdrawn (RFC 8277 2.1)."""
 
 
 class Family:
@@ -50,6 +54,9 @@ class Family:
             start = end
         return keys, keys
 
+    def split_withdrawn(self, data: bytes) -> list[Key]:
+        return self.split(data)[0]
+
     def withdrawals(self, keys: list[Key]) -> list[Nlri]:
         return keys
 
@@ -70,15 +77,22 @@ class Family:
         return BgpError(Error.INVALID_NETWORK_FIELD, detail=f"a {self.name} NLRI of {length} bits")
 
 
+class MembershipFamily(Family):
+    def decode_next_hop(self, field: bytes) -> Address:
+        """It may be an IPv6 address (RFC 4684 4, RFC 2545 3). Nothing is forwarded to it."""
+        return 0 if len(field) in (16, 32) else super().decode_next_hop(field)
+
+
 class LabelledFamily(Family):
+    """We offer no Multiple Labels capability, so an NLRI has one label (RFC 8277 2.2)."""
+
     labelled = True
 
     def __init__(self, name: str, afi: int, safi: int, bits: int, rd: bool = False) -> None:
         super().__init__(name, afi, safi, bits, rd)
-        # The usual NLRI, with one label and no spare bits, needs no Python to find.
-        label = b"(?:..[%b]|%b)" % (re.escape(bytes(range(1, 256, 2))), _WITHDRAWN_LABEL)
-        forms = (b"\\x%02x%b.{%d}" % (n + 24, label, n // 8) for n in self._lengths[::-8])
-        self._find_usual = re.compile(b"|".join(forms), re.DOTALL).findall
+        # The usual NLRI, with no spare bits, needs no Python to find.
+        self._find_usual = self._finder(b"..[%b]" % re.escape(bytes(range(1, 256, 2))))
+        self._find_withdrawn = self._finder(b"...")
 
     def split(self, data: bytes) -> tuple[list[Key], list[Nlri]]:
         nlris = self._find_usual(data)
@@ -89,39 +103,50 @@ class LabelledFamily(Family):
             return keys, nlris
         return self._split_any(data)
 
+    def split_withdrawn(self, data: bytes) -> list[Key]:
+        """What stands in the label's place means nothing (RFC 8277 2.4)."""
+        nlris = self._find_withdrawn(data)
+        if b"".join(nlris) == data:
+            return [_UNLABELLED[nlri[0]] + nlri[4:] for nlri in nlris]
+        return self._split_any(data)[0]
+
+    def withdrawals(self, keys: list[Key]) -> list[Nlri]:
+        return [_OCTET[key[0] + 24] + _WITHDRAWN_LABEL + key[1:] for key in keys]
+
+    def _finder(self, label: bytes) -> Callable[[bytes], list[bytes]]:
+        forms = (b"\\x%02x%b.{%d}" % (n + 24, label, n // 8) for n in self._lengths[::-8])
+        return re.compile(b"|".join(forms), re.DOTALL).findall
+
     def _split_any(self, data: bytes) -> tuple[list[Key], list[Nlri]]:
         keys, nlris = [], []
         start, size = 0, len(data)
         shortest, longest = self._lengths[0], self._lengths[-1]
+        stacked = False
         while start < size:
             length = data[start]
             end = start + (length + 15 >> 3)
             nlri = data[start:end]
             if end > size or length < shortest + 24:
                 raise self._invalid(length)
-            depth = 3 if nlri[3] & 1 else self._stack_size(nlri)
+            depth = 3
+            if length > longest + 24:  # only a length that one label cannot explain means more
+                depth, stacked = self._stack_size(nlri), True
             bits = length - 8 * depth
-            if bits > longest:
-                raise self._invalid(length)
             key = _OCTET[bits] + nlri[depth + 1 :]
-            keys.append(_clear_spare_bits(key) if bits & 7 else key)
-            nlris.append(nlri)
+            if bits & 7:
+                key = _clear_spare_bits(key)
+            keys.append(key)
+            nlris.append(nlri[:depth] + _OCTET[nlri[depth] | 1] + key[1:])  # with the S bit set
             start = end
-        return keys, nlris
-
-    def withdrawals(self, keys: list[Key]) -> list[Nlri]:
-        return [_OCTET[key[0] + 24] + _WITHDRAWN_LABEL + key[1:] for key in keys]
+        return keys, Stacked(nlris) if stacked else nlris
 
     def _stack_size(self, nlri: Nlri) -> int:
-        """The octets of label where the first lacks the bottom-of-stack bit.
-
-        That is a withdrawal's filler, an RFC 3107 stack, or one label from a careless sender.
-        """
-        if nlri[1:4] not in (_WITHDRAWN_LABEL, b"\0\0\0"):
-            for size in range(6, (nlri[0] - self._lengths[0]) // 8 + 1, 3):
-                if nlri[size] & 1:
-                    return size
-        return 3
+        """The octets of an RFC 3107 stack, down to the label with the S bit."""
+        sizes = range(3, (nlri[0] - self._lengths[0]) // 8 + 1, 3)
+        size = next((each for each in sizes if nlri[each] & 1), 0)
+        if nlri[0] - 8 * size not in self._lengths:
+            raise self._invalid(nlri[0])
+        return size
 
 
 def _clear_spare_bits(prefix: bytes) -> bytes:
@@ -152,6 +177,6 @@ def vpn_prefix(key: Key) -> Prefix:
 IPV4 = Family("ipv4", 1, 1, 32)
 LABELLED_IPV4 = LabelledFamily("ipv4-labeled", 1, 4, 32)
 VPNV4 = LabelledFamily("vpnv4", 1, 128, 32, rd=True)
-RT_CONSTRAINT = Family("rtfilter", 1, 132, 96)
+RT_CONSTRAINT = MembershipFamily("rtfilter", 1, 132, 96)
 
 FAMILIES = {family.code: family for family in (IPV4, LABELLED_IPV4, VPNV4, RT_CONSTRAINT)}

@@ -14,6 +14,7 @@ from protocols.bgp.attributes import (
     TRANSITIVE,
     Attributes,
     encode_attributes,
+    wrap,
 )
 from protocols.bgp.errors import BgpError, Error
 from protocols.bgp.families import IPV4, Family, Key, Nlri
@@ -81,7 +82,7 @@ def _multiprotocol_value(attribute: bytes, shortest: int) -> bytes:
 def announce(
     family: Family, attributes: Attributes, nlris: list[Nlri], four_octet: bool = True
 ) -> list[bytes]:
-    """As few UPDATEs as hold the routes; none if the attributes leave no room for one."""
+    """As few UPDATEs as hold the routes; none if the attributes leave no room for the longest."""
     encoded = encode_attributes(attributes, four_octet, family is IPV4)
     if family is IPV4:
         used = _PLAIN_START.size + len(encoded)
@@ -93,12 +94,23 @@ def announce(
     room = MAX_SIZE - _MULTIPROTOCOL_START.size - len(head) - len(encoded)
     if 0 < len(data := b"".join(nlris)) <= room:
         return [_multiprotocol(MP_REACH, head + data, encoded)]
+    if room < _LONGEST_NLRI:  # a one-octet length may make the difference
+        lists = (wrap(OPTIONAL, MP_REACH, head + part) + encoded for part in _fill(nlris, room + 1))
+        return [frame(UPDATE, len(each).to_bytes(4) + each) for each in lists]
     return [_multiprotocol(MP_REACH, head + part, encoded) for part in _fill(nlris, room)]
 
 
 def withdraw(family: Family, keys: list[Key]) -> list[bytes]:
     room = MAX_SIZE - _MULTIPROTOCOL_START.size - len(family.code)
     return [_withdrawal(family, part) for part in _fill(family.withdrawals(keys), room)]
+
+
+def ended_family(update: Update) -> bytes | None:
+    """The family's code, if this is an End-of-RIB marker: it holds nothing else (RFC 4724 2)."""
+    withdrawn, announced, attributes = update
+    if announced or attributes or any(nlri for _, nlri in withdrawn):
+        return None
+    return withdrawn[0][0] if withdrawn else IPV4.code
 
 
 def end_of_rib(family: Family) -> bytes:
@@ -138,7 +150,7 @@ def _fill(nlris: list[Nlri], room: int) -> list[bytes]:
     data = b"".join(nlris)
     if len(data) <= room:
         return [data] if data else []
-    return list(_cut(data, nlris, room)) if room >= _LONGEST_NLRI else []
+    return list(_cut(data, nlris, room)) if nlris and room >= max(map(len, nlris)) else []
 
 
 def _cut(data: bytes, nlris: list[Nlri], room: int) -> Iterator[bytes]:

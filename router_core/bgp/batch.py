@@ -1,18 +1,22 @@
 """Turns changes to a table into UPDATEs, once for all neighbours that share an exporter."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Collection
+from functools import lru_cache
 from typing import Protocol
 
 from protocols.bgp import update
 from protocols.bgp.attributes import Attributes
-from protocols.bgp.families import Key, Nlri, with_label
-from protocols.ip import Address
+from protocols.bgp.families import VPNV4, Family, Key, Nlri, with_label
+from protocols.ip import Address, format_address
 from protocols.mpls.labels import IMPLICIT_NULL
 from router_core.bgp.exporter import SELF, Exporter
-from router_core.bgp.path import EXPORTED, Path, Source
+from router_core.bgp.path import EXPORTED, NEIGHBOUR, Path, Source, bound_label
 from router_core.bgp.table import Change
 from router_core.policy.engine import gather
+
+log = logging.getLogger("bgp")
 
 
 class Outlet(Protocol):
@@ -73,27 +77,25 @@ class Batch:
         nlris: list[Nlri],
     ) -> None:
         if new and attributes:
-            family = self._exporter.family
-            if attributes.next_hop == SELF:
+            family, next_hop = self._exporter.family, attributes.next_hop
+            if next_hop == SELF:
                 self._names_us.add(new.source)
             if not family.labelled:
                 nlris = keys
-            elif attributes.next_hop == SELF or nlris[0] == keys[0]:
-                nlris = self._labelled(new, attributes, keys, nlris)
+            elif next_hop == SELF or next_hop in self._exporter.own_next_hops:
+                nlris = self._our_labels(new, keys, nlris)
+            elif family is not VPNV4:
+                nlris = _their_labels(new, keys, nlris)
             self._announced[new.source].append((attributes, keys, nlris))
             if told and told.source is not new.source:
                 self._retracted[new.source] += keys
         elif told:
             self._withdrawn[told.source] += keys
 
-    def _labelled(
-        self, path: Path, attributes: Attributes, keys: list[Key], nlris: list[Nlri]
-    ) -> list[Nlri]:
+    def _our_labels(self, path: Path, keys: list[Key], nlris: list[Nlri]) -> list[Nlri]:
         """A label means something only to the next hop that bound it."""
         if path.source.provenance is EXPORTED:  # it has ours already
             return nlris
-        if attributes.next_hop != SELF:
-            return [with_label(key, IMPLICIT_NULL) for key in keys]
         assert self._exporter.swaps
         return self._exporter.swaps.nlris(keys) or []
 
@@ -103,10 +105,38 @@ class Batch:
         for attributes, keys, nlris in self._announced.get(source, ()):
             if attributes.next_hop == SELF:
                 attributes = attributes._replace(next_hop=address)
-            # A route that cannot be sent must not leave an older one standing.
             announcements = update.announce(family, attributes, nlris, four_octet)
-            messages += announcements or update.withdraw(family, keys)
+            messages += announcements or self._salvage(source, attributes, keys, nlris)
         return messages
+
+    def _salvage(
+        self, source: Source, attributes: Attributes, keys: list[Key], nlris: list[Nlri]
+    ) -> list[bytes]:
+        """Send those that fit. A route that cannot be sent must not leave an older one standing."""
+        family, four_octet = self._exporter.family, self._exporter.four_octet
+        if not nlris:  # the labels have run out
+            return update.withdraw(family, keys)
+        messages = []
+        for _, (some, alike) in gather(map(len, nlris), keys, nlris):
+            if not (announcements := update.announce(family, attributes, alike, four_octet)):
+                _note_too_long(family, source.address)
+            messages += announcements or update.withdraw(family, some)
+        return messages
+
+
+def _their_labels(path: Path, keys: list[Key], nlris: list[Nlri]) -> list[Nlri]:
+    """A label from another table, such as a VPN route's, means nothing to this one's neighbours."""
+    heard = path.source.provenance is NEIGHBOUR
+    return [
+        nlri if heard and bound_label(key, nlri) is not None else with_label(key, IMPLICIT_NULL)
+        for key, nlri in zip(keys, nlris, strict=True)
+    ]
+
+
+@lru_cache(1024)  # once for each source
+def _note_too_long(family: Family, source: Address) -> None:
+    whose = f"neighbor {format_address(source)}" if source else "this router"
+    log.warning("%s routes from %s are not sent: their attributes fill an UPDATE", family, whose)
 
 
 def _joined(messages: list[bytes]) -> tuple[bytes, int]:

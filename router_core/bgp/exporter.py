@@ -1,7 +1,8 @@
 """Which paths a neighbour may hear of, and in what form (RFC 4271 5.1 and 9.2, RFC 4456)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from protocols.bgp import aspath
 from protocols.bgp.attributes import Attributes, make_attributes
@@ -13,7 +14,8 @@ from protocols.bgp.communities import (
     is_transitive,
 )
 from protocols.bgp.constraint import Membership
-from protocols.bgp.families import RT_CONSTRAINT, Family, Key
+from protocols.bgp.families import RT_CONSTRAINT, VPNV4, Family, Key
+from protocols.ip import Address
 from router_core.bgp.path import (
     CONFEDERATION,
     EXPORTED,
@@ -39,6 +41,13 @@ _BARRED = {
 }
 
 
+class PrivateRemoval(NamedTuple):
+    """`remove-private-as`."""
+
+    neighbour_as: int
+    among_public: bool  # `all`
+
+
 @dataclass(frozen=True, slots=True)
 class Exporter:
     """Neighbours whose exporters are equal share their encoded updates."""
@@ -57,12 +66,19 @@ class Exporter:
     in_vrf: bool = False
     override_as: int | None = None
     true_asn: int = 0  # follows `asn` in paths, where that is a local AS (RFC 7705)
-    remove_private: bool = False
+    remove_private: PrivateRemoval | None = None
     site: bytes | None = None  # its site of origin
     default_route: bool = False  # it is sent one, whatever the table holds
     policy: Policy | None = None
     membership: Membership | None = None  # the route targets that it asked for
     swaps: Swaps | None = None
+    own_next_hops: frozenset[Address] = frozenset()  # our addresses that the policy may set
+    only: frozenset[Key] | None = field(default=None, compare=False)  # all that the policy can pass
+
+    @property
+    def candidates(self) -> frozenset[Key] | None:
+        """The only keys that can be sent, where that is known without a look at the table."""
+        return frozenset() if self.membership and self.membership.empty else self.only
 
     def permits(self, path: Path) -> bool:
         """Before any policy."""
@@ -71,7 +87,9 @@ class Exporter:
             return False
         if self.site and self.site in attributes.extended_communities:
             return False
-        if self.membership and not self.membership.wants(attributes.extended_communities):
+        # A policy may change the targets, so with one the membership is asked afterwards.
+        asked = self.membership
+        if asked and not self.policy and not asked.wants(attributes.extended_communities):
             return False
         if self.family is RT_CONSTRAINT:  # we ask for all that we would pass on
             return source.provenance is HERE
@@ -94,19 +112,27 @@ class Exporter:
         facts = Facts(path.attributes, path.route, path.weight)
         outcomes = self.policy.apply_all(facts, self.family.prefixes(keys))
         results = {
-            number: each._replace(attributes=self.rewrite(path, each.attributes)).applied()
+            number: self._after_policy(path, each)
             for number, each in {id(each): each for each in outcomes if each}.items()
         }
         return [results.get(id(each)) for each in outcomes]
+
+    def _after_policy(self, path: Path, facts: Facts) -> Attributes | None:
+        if self.membership and not self.membership.wants(facts.attributes.extended_communities):
+            return None
+        swapped = self.family is VPNV4 and facts.next_hop in self.own_next_hops
+        if swapped and path.resolver and not path.resolver.labelled:
+            return None  # the label that we would swap to might not reach the router that gave it
+        return facts._replace(attributes=self.rewrite(path, facts.attributes)).applied()
 
     def rewrite(self, path: Path, attributes: Attributes) -> Attributes:
         source = path.source
         (
             origin, as_path, next_hop, med, preference, atomic, aggregator,
-            communities, originator, clusters, extended, large, unknown,
+            communities, originator, clusters, extended, large, unknown, partial,
         ) = attributes  # fmt: skip
         if self.kind is source.kind is INTERNAL and source.provenance is NEIGHBOUR:
-            originator = originator or source.router_id
+            originator = source.router_id if originator is None else originator
             clusters = (self.cluster_id, *clusters)
         else:
             originator, clusters = None, ()
@@ -114,7 +140,7 @@ class Exporter:
             if source.provenance is not EXPORTED and (self.next_hop_self or source.kind is LOCAL):
                 next_hop = SELF
         if self.kind is EXTERNAL:
-            as_path, preference = self._external_path(as_path), None
+            as_path, preference = self._external_path(path.attributes.as_path, as_path), None
             # One that came from another AS goes no further (RFC 4271 5.1.4).
             ours = source.provenance is HERE or (source.kind is LOCAL and not attributes.as_path)
             med = med if ours else None
@@ -131,15 +157,18 @@ class Exporter:
             communities = large = ()
         return make_attributes((
             origin, as_path, next_hop, med, preference, atomic, aggregator,
-            communities, originator, clusters, extended, large, unknown,
+            communities, originator, clusters, extended, large, unknown, partial,
         ))  # fmt: skip
 
-    def _external_path(self, path: aspath.AsPath) -> aspath.AsPath:
-        path = aspath.outside_confederation(path)
+    def _external_path(self, held: aspath.AsPath, edited: aspath.AsPath) -> aspath.AsPath:
+        path = aspath.outside_confederation(edited)
+        if self.remove_private:  # but not what our own policy has prepended
+            held, numbers = aspath.outside_confederation(held), aspath.numbers_in(path)
+            path = aspath.without_private(held, *self.remove_private)
+            for asn in reversed(numbers[: len(numbers) - len(aspath.numbers_in(held))]):
+                path = aspath.prepend(path, asn)
         if self.override_as:
             path = aspath.substitute(path, self.override_as, self.asn)
-        if self.remove_private:
-            path = aspath.without_private(path)
         if self.true_asn:
             path = aspath.prepend(path, self.true_asn)
         return aspath.prepend(path, self.asn)

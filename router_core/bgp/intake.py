@@ -1,24 +1,23 @@
 """From one session's UPDATEs to the tables: validation, loop checks and filtering."""
 
-import logging
-from collections import Counter
 from dataclasses import dataclass
 
 from protocols.bgp import aspath
 from protocols.bgp.attributes import AttributeDecoder, Attributes, MalformedError
 from protocols.bgp.communities import is_route_target, is_site_of_origin
-from protocols.bgp.families import RT_CONSTRAINT, VPNV4, Family, Key
+from protocols.bgp.families import RT_CONSTRAINT, VPNV4, Family, Key, Stacked
 from protocols.ip import Address
-from router_core.bgp.feed import Feed
+from router_core.bgp.denials import Denials, Fault
 from router_core.bgp.path import EXTERNAL, INTERNAL, Kind, Path
+from router_core.bgp.stale import Heard
 from router_core.policy.engine import Facts, Policy, gather
 from router_core.rib.route import Resolver
 from router_core.router import Router
 
-log = logging.getLogger("bgp")
-
 _REMEMBERED = 8192  # attribute sets, or next hops, that a session recognises without decoding
 _MULTICAST = 0xE0000000
+_NOT_IMPORTED = "route target not imported"
+_STACKED = Fault("more than one label")
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,23 +48,19 @@ class Intake:
     def __init__(
         self,
         router: Router,
-        name: str,
         family: Family,
         rules: Rules,
-        feed: Feed,
-        denied: Counter[str],
-        stale: set[Key],
+        heard: Heard,
+        four_octet: bool,
+        denials: Denials,
     ) -> None:
         self.rules = rules
         self._router = router
-        self._name = name
         self._family = family
-        self._table = feed.table
-        self._source = feed.neighbour
-        self._denied = denied
-        self._stale = stale
+        self._table, self._source, self._stale = heard
+        self._denials = denials
         external = self._source.kind is EXTERNAL
-        self._decoder = AttributeDecoder(feed.exporter.four_octet, external)
+        self._decoder = AttributeDecoder(four_octet, external)
         self._paths: dict[object, Path | str] = {}
         self._next_hops: dict[Address, Resolver | str] = {}
 
@@ -75,9 +70,12 @@ class Intake:
         self._next_hops.clear()
 
     def withdraw(self, data: bytes) -> None:
-        self._table.withdraw(self._source, self._family.split(data)[0])
+        self._table.withdraw(self._source, self._family.split_withdrawn(data))
 
-    def announce(self, next_hop: bytes | None, raw: tuple[bytes, ...] | None, data: bytes) -> None:
+    def announce(
+        self, next_hop: bytes | None, raw: tuple[bytes, ...] | None, data: bytes, body: bytes
+    ) -> None:
+        """`body` is the whole UPDATE, for the log."""
         keys, nlris = self._family.split(data)
         if self._stale:
             self._stale.difference_update(keys)
@@ -87,17 +85,23 @@ class Intake:
             if len(self._paths) >= _REMEMBERED:
                 self.forget()
             path = self._paths[identity] = self._judge(next_hop, raw)
+            if self._decoder.discarded:
+                self._denials.discard(self._decoder.discarded, self._family, keys, body)
+                self._decoder.discarded = ""
         if isinstance(path, str):
-            self._deny(path, keys)
+            self._deny(path, keys, body)
+        elif type(nlris) is Stacked:
+            self._deny(_STACKED, keys, body)
         elif self.rules.policy is None:
             self._table.announce(path, keys, nlris)
         else:
             facts = Facts(path.attributes, None, path.weight)
             outcomes = self.rules.policy.apply_all(facts, self._family.prefixes(keys))
             for outcome, (some, their_nlris) in gather(outcomes, keys, nlris):
-                edited = path if outcome is facts else self._edited(outcome)
+                as_it_came = outcome is facts and self._wanted(path.attributes)
+                edited = path if as_it_came else self._edited(outcome)
                 if isinstance(edited, str):
-                    self._deny(edited, some)
+                    self._deny(edited, some, body)
                 else:
                     self._table.announce(edited, some, their_nlris)
 
@@ -112,14 +116,14 @@ class Intake:
             if self._source.kind is not INTERNAL:
                 _check_path(attributes.as_path, self._source.kind, rules.first_as)
         except MalformedError as error:
-            return self._fault(str(error))
+            return Fault(error)
         if self._looped(attributes.as_path):
             return "our AS is in the path"
         if attributes.originator == rules.router_id or rules.cluster_id in attributes.cluster_list:
             return "reflected back to us"
-        wanted = rules.wanted_targets
-        if wanted is not None and wanted.isdisjoint(attributes.extended_communities):
-            return "route target not imported"
+        # A policy may change the targets, so with one they are looked at afterwards.
+        if rules.wanted_targets is not None and not rules.policy and not self._wanted(attributes):
+            return _NOT_IMPORTED
         if rules.prepends:
             attributes = attributes._replace(as_path=aspath.prepend(attributes.as_path, rules.asn))
         if rules.vrf:
@@ -127,6 +131,10 @@ class Intake:
         if self._family is RT_CONSTRAINT:
             return Path(self._source, attributes)
         return self._path(attributes, rules.weight)
+
+    def _wanted(self, attributes: Attributes) -> bool:
+        targets = self.rules.wanted_targets
+        return targets is None or not targets.isdisjoint(attributes.extended_communities)
 
     def _looped(self, path: aspath.AsPath) -> bool:
         # A VPN route that has been through a hub site carries our AS, and a PE let that in.
@@ -155,6 +163,8 @@ class Intake:
     def _edited(self, facts: Facts | None) -> Path | str:
         if facts is None:
             return "denied by policy"
+        if not self._wanted(facts.attributes):
+            return _NOT_IMPORTED
         if facts not in self._paths:
             self._paths[facts] = self._path(facts.applied(), facts.weight)
         return self._paths[facts]
@@ -172,21 +182,16 @@ class Intake:
         connected = resolver.route is not None and resolver.route.protocol == "connected"
         verdict: Resolver | str = resolver
         if next_hop >> 24 in (0, 127) or next_hop >= _MULTICAST:
-            verdict = self._fault("the next hop is no host's address")
+            verdict = Fault("the next hop is no host's address")
         elif next_hop in self._router.interfaces.addresses(rules.vrf):
-            verdict = self._fault("the next hop is our own address")
+            verdict = Fault("the next hop is our own address")
         elif rules.single_hop and not connected and next_hop != self._source.address:
-            verdict = self._fault("the next hop is not on a shared subnet")
+            verdict = Fault("the next hop is not on a shared subnet")
         self._next_hops[next_hop] = verdict
         return verdict
 
-    def _fault(self, reason: str) -> str:
-        if reason not in self._denied:
-            log.warning("neighbor %s: ignoring routes: %s", self._name, reason)
-        return reason
-
-    def _deny(self, reason: str, keys: list[Key]) -> None:
-        self._denied[reason] += len(keys)
+    def _deny(self, reason: str, keys: list[Key], body: bytes) -> None:
+        self._denials.deny(reason, self._family, keys, body)
         self._table.withdraw(self._source, keys)
 
 

@@ -13,12 +13,14 @@ from protocols.bgp import fsm, messages
 from protocols.bgp.errors import BgpError, Error
 from protocols.bgp.families import Family
 from protocols.bgp.messages import Open, RouteRefresh
-from protocols.ip import Address
+from protocols.ip import Address, format_address
 from router_core import tcp
 from router_core.bfd.service import BfdService, Target
 from router_core.bgp.exchange import Exchange
 from router_core.bgp.stale import StaleRoutes
+from router_core.bgp.states import Phase, PhaseEvent
 from router_core.bgp.terms import Terms
+from router_core.interfaces import Interface
 from router_core.link import Link
 from router_core.rib.route import Route
 from router_core.timers import Alarm, now
@@ -36,6 +38,7 @@ MOST_FROM_A_CE = 250_000  # so that one site cannot take every label
 class Neighbor:
     def __init__(self, bgp: BgpService, terms: Terms) -> None:
         self.terms = terms
+        self.phase = Phase.HELD
         self.peer = fsm.Peer(terms.settings)
         self.exchange: Exchange | None = None
         self.resolver = bgp.router.ribs[terms.vrf].fib.resolver(terms.address)
@@ -53,17 +56,29 @@ class Neighbor:
         self._over_limit = ""
         self._warned = False
         self._dialling: asyncio.Task[None] | None = None
-        self._sweeping = self._closed = self._cut_off = False
-        self._was_hindered = True
+        self._dialled_from: Address | None = None
+        self._homes: dict[Link, str] = {}  # the device that has each one's local address
+        self._cut_off = False  # the session is ending with no NOTIFICATION
+
+    @property
+    def up(self) -> bool:
+        """Established, and with a family that it was set up for."""
+        return self.exchange is not None and not self.reason
 
     @property
     def reason(self) -> str:
         """Why the session is not up."""
-        return "" if self.exchange else self._hindrance() or self.last_error
+        if not self.exchange:
+            return self._hindrance() or self.last_error
+        wanted, agreed = self.terms.wanted, self.exchange.families
+        if any(family in agreed for family in wanted):
+            return ""
+        return f"the neighbor has not activated {' or '.join(family.name for family in wanted)}"
 
     @property
     def settled(self) -> bool:
-        return not self._sweeping and (self.exchange is None or self.exchange.settled)
+        sweeping = self.phase in (Phase.SWEEPING, Phase.CLEARING)
+        return not sweeping and (self.exchange is None or self.exchange.settled)
 
     def configure(self, terms: Terms) -> None:
         old, self.terms = self.terms, terms
@@ -81,25 +96,30 @@ class Neighbor:
         """Start or stop, as routes and interfaces now allow."""
         hindrance = self._hindrance()
         self._follow_path()
+        self._follow_addresses()
         if self.exchange:
+            self.exchange.review()
             # Others ride out a loss of route: their next hops are tracked, and the hold timer runs.
             if hindrance and self.terms.fast_fallover:
                 self.peer.stop(now(), hindrance)
         elif hindrance:
             self._halt(hindrance)
             self.stale.drop()
-        elif not self._sweeping and not self._closed:
+        elif self.phase in (Phase.HELD, Phase.TRYING):
             self.peer.settings = self._settings()
-            self.peer.start(now(), promptly=self._was_hindered)
-        self._was_hindered = bool(hindrance) or (self._was_hindered and self._sweeping)
+            self.peer.start(now(), promptly=self.phase is Phase.HELD)
+            self._move(PhaseEvent.START)
         self._act()
+        if hindrance:
+            self._move(PhaseEvent.HOLD)
 
     def reset(self, error: Error) -> None:
         self._halt(BgpError(error))
         self.stale.drop()
         self._pardon.set(None)
-        self._over_limit, self._warned, self._was_hindered = "", False, True
+        self._over_limit, self._warned = "", False
         self._act()
+        self._move(PhaseEvent.HOLD)
         self.review()
 
     def refresh_in(self, families: Collection[Family]) -> None:
@@ -113,7 +133,7 @@ class Neighbor:
 
     def close(self, error: Error) -> list[Link]:
         """Returns the links that are still sending their last words."""
-        self._closed = True
+        self._move(PhaseEvent.CLOSE)
         links = list(self.links)
         self.reset(error)
         return links
@@ -132,6 +152,7 @@ class Neighbor:
     def link_ready(self, link: Link) -> None:
         if connection := self.peer.connected(link.outgoing, now()):
             self.links[link] = connection
+            self._homes[link] = self._device_with(link.local_address)
         else:
             link.close()  # a NOTIFICATION before our OPEN is an FSM error to the peer (RFC 4271)
         self._act()
@@ -153,6 +174,9 @@ class Neighbor:
             self.peer.drop(connection, now(), reason)
             self._act()
 
+    def _move(self, event: PhaseEvent) -> None:
+        self.phase = self.phase.after(event)
+
     def _settings(self) -> fsm.Settings:
         """With what this router can promise of its forwarding (RFC 4724 3)."""
         settings, router = self.terms.settings, self._router
@@ -164,7 +188,7 @@ class Neighbor:
         return replace(settings, local=replace(settings.local, restart=restart))
 
     def _follow_path(self) -> None:
-        hops = self.resolver.on_link if self.terms.bfd and not self._closed else ()
+        hops = self.resolver.on_link if self.terms.bfd and self.phase is not Phase.CLOSED else ()
         self._bfd.track(self, {Target(*hop) for hop in hops}, self._path_changed)
 
     def _path_changed(self, target: Target, alive: bool) -> None:
@@ -172,8 +196,31 @@ class Neighbor:
             self.stale.drop()
             self.peer.stop(now(), "BFD has lost the path")
             self._act()
-        self._was_hindered = True
+        self._move(PhaseEvent.HOLD)
         self.review()
+
+    def _follow_addresses(self) -> None:
+        """No connection outlives its own address, or its update-source's move to another."""
+        source = self._source()
+        causes = [self._outdated(link, source) for link in self.links]
+        if self._dialling and source != self._dialled_from:
+            causes.append("the update-source has changed")
+        if cause := next((each for each in causes if each), None):
+            self._halt(cause)
+            self._act()
+            self._move(PhaseEvent.HOLD)
+
+    def _outdated(self, link: Link, source: Address | None) -> BgpError | str | None:
+        address, home = link.local_address, self._homes[link]
+        if home and not _has(self._router.interfaces.get(home), address):
+            self._homes[link] = self._device_with(address)
+            if not self._homes[link]:
+                return f"our address {format_address(address)} is gone"
+        return BgpError(Error.CONFIGURATION_CHANGE) if source and source != address else None
+
+    def _device_with(self, address: Address) -> str:
+        interfaces = self._router.interfaces.in_vrf(self.terms.vrf)
+        return next((each.device for each in interfaces if _has(each, address)), "")
 
     def _hindrance(self) -> str:
         transport, route = self.terms.transport, self.resolver.route
@@ -232,10 +279,12 @@ class Neighbor:
             case fsm.Send(connection, data):
                 self._link(connection).send(data)
             case fsm.Dial():
+                self._dialled_from = self._source()
                 self._dialling = self._router.spawn(self._dial())
             case fsm.Close(connection, reason):
-                self._link(connection).close()
-                del self.links[self._link(connection)]
+                link = self._link(connection)
+                link.close()
+                del self.links[link], self._homes[link]
                 self._note_failure(reason, connection)
             case fsm.Up(connection, remote):
                 self._up(self._link(connection), remote)
@@ -280,9 +329,12 @@ class Neighbor:
         self._stop_dialling()
         self.stale.resume(remote, self._router.config.bgp.stale_time)
         self.exchange = Exchange(self._bgp, self.terms, link, remote, self.stale)
+        self._move(PhaseEvent.ESTABLISH)
         self.since = now()
         self.times_established += 1
-        if self.terms.logged:
+        if self.reason:
+            log.warning("neighbor %s is established, but %s", self.terms.name, self.reason)
+        elif self.terms.logged:
             log.info("neighbor %s is up", self.terms.name)
 
     def _down(self, reason: str) -> None:
@@ -291,7 +343,8 @@ class Neighbor:
         exchange.close()
         self.peer.sent[messages.UPDATE] += exchange.link.updates_sent
         self._unread.set(None)
-        self.since, self.last_error, self._sweeping = now(), reason, True
+        self._move(PhaseEvent.LOSE)
+        self.since, self.last_error = now(), reason
         if self.terms.logged:
             log.warning("neighbor %s is down: %s", self.terms.name, reason)
         self._router.spawn(self._sweep(exchange, gracefully=self._cut_off))
@@ -299,8 +352,8 @@ class Neighbor:
 
     async def _sweep(self, exchange: Exchange, gracefully: bool) -> None:
         await exchange.sweep(gracefully)
-        self._sweeping = False
-        if self._closed:
+        self._move(PhaseEvent.SWEPT)
+        if self.phase is Phase.CLOSED:
             self.stale.drop()
         else:
             self.review()
@@ -313,7 +366,7 @@ class Neighbor:
                 terms.vrf,
                 terms.address,
                 messages.PORT,
-                source=self._source(),
+                source=self._dialled_from,
                 password=transport.password,
                 ttl=transport.ttl,
                 least_ttl=transport.least_ttl,
@@ -321,6 +374,7 @@ class Neighbor:
             self._dialling = None
             await self._attach(sock, outgoing=True)
         except OSError as error:
+            self._dialling = None
             silence = "no answer" + (": do the passwords agree?" if transport.password else "")
             self.last_error = f"cannot connect: {error.strerror or silence}"
             self.peer.dial_failed(now())
@@ -329,3 +383,7 @@ class Neighbor:
     async def _attach(self, sock: socket.socket, outgoing: bool) -> None:
         link = Link(self, sock, outgoing, self.terms.transport.buffer)
         await asyncio.get_running_loop().create_connection(lambda: link, sock=sock)
+
+
+def _has(interface: Interface | None, address: Address) -> bool:
+    return interface is not None and any(each.address == address for each in interface.addresses)

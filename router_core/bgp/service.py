@@ -78,7 +78,7 @@ class BgpService(Service):
         for each in self.neighbors():
             if not each.terms.transport.shutdown:
                 vrf, address, state = each.terms.vrf, each.terms.address, each.peer.state.name
-                yield Session("bgp", vrf, address, None, state, bool(each.exchange), each.reason)
+                yield Session("bgp", vrf, address, None, state, each.up, each.reason)
 
     def configure(self, config: Config) -> None:
         bgp = config.bgp

@@ -51,14 +51,14 @@ def _describe(scope: Scope, neighbor: Neighbor) -> Data:
         "families": [
             {
                 "name": family.name,
-                "negotiated": family in feeds,
+                "negotiated": bool(exchange and family in exchange.families),
                 "client": each.exporter.client,
                 "prefixes": feeds[family].neighbour.routes if family in feeds else 0,
                 "backlog": len(feeds[family].backlog) if family in feeds else 0,
             }
             for family, each in terms.families.items()
         ],
-        "denied": dict(exchange.denied) if exchange else {},
+        "denied": dict(exchange.denials.counts) if exchange else {},
     }
 
 
@@ -103,7 +103,7 @@ def _summary_lines(data: Data) -> Iterator[str]:
             each["octets_queued_in"],
             each["octets_queued_out"],
             uptime(each["since"]),
-            _state(each) if each["state"] != "Established" else each["prefixes"],
+            _state(each) if each["state"] != "Established" or each["reason"] else each["prefixes"],
         )
         for each in data["neighbors"]
     ]
@@ -151,6 +151,8 @@ def _neighbor_lines(data: Data) -> Iterator[str]:
 def _session_lines(each: Data) -> Iterator[str]:
     yield f"  BGP version 4, remote router ID {each['router_id']}"
     yield f"  BGP state = Established, up for {uptime(each['since'])}"
+    if each["reason"]:
+        yield f"  Of no use: {each['reason']}"
     yield f"  Hold time is {each['hold_time']}, keepalive interval is {each['keepalive']:g} seconds"
     yield f"  Local host: {each['local_address']}" + (", TCP MD5" if each["md5"] else "")
     if each["graceful_restart"] or each["stale_prefixes"]:
@@ -183,7 +185,7 @@ def clear(
             if way != "in":
                 exchange.resend()
             if way != "out":
-                each.refresh_in(exchange.feeds)
+                each.refresh_in(exchange.families)
     cleared = [
         {"address": format_address(e.terms.address), "vrf": e.terms.vrf or None} for e in chosen
     ]

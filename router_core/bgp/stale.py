@@ -6,38 +6,39 @@ from typing import NamedTuple
 
 from protocols.bgp.families import Family, Key
 from protocols.bgp.messages import Open
-from router_core.bgp.feed import Feed
 from router_core.bgp.path import Source
 from router_core.bgp.table import Table
 from router_core.router import Router
 from router_core.timers import SLICE, Alarm, now, slices
 
 
-class Kept(NamedTuple):
+class Heard(NamedTuple):
+    """Where one family's routes from one neighbour are."""
+
     table: Table
     source: Source
-    keys: set[Key]  # the next session takes out those that it is sent again
+    keys: set[Key]  # the stale ones; the next session takes out those that it is sent again
 
 
 class StaleRoutes:
     def __init__(self, router: Router) -> None:
-        self.families: dict[Family, Kept] = {}
+        self.families: dict[Family, Heard] = {}
         self._router = router
         self._alarm = Alarm(self.drop)
 
     def __len__(self) -> int:
         return sum(len(each.keys) for each in self.families.values())
 
-    async def keep(self, feeds: Mapping[Family, Feed], restart_time: float) -> None:
+    async def keep(self, heard: Mapping[Family, Heard], restart_time: float) -> None:
         """Those that are stale from an earlier restart get no second chance."""
         earlier = self.families
-        self.families = {f: Kept(feed.table, feed.neighbour, set()) for f, feed in feeds.items()}
+        self.families = {family: each._replace(keys=set()) for family, each in heard.items()}
         kept = dict(self.families)
-        self._alarm.set(now() + restart_time if feeds else None)
+        self._alarm.set(now() + restart_time if heard else None)
         for each in earlier.values():
             await _withdraw(each)
         for family, (table, source, keys) in kept.items():
-            for some in slices(table.snapshot()):
+            for some in slices(table.snapshot() if source.routes else []):
                 keys.update(k for k in some if any(p.source is source for p, _ in table.routes(k)))
                 await asyncio.sleep(0)
             if family not in self.families:  # dropped meanwhile
@@ -72,7 +73,7 @@ class StaleRoutes:
                 await asyncio.sleep(0)
 
 
-async def _withdraw(kept: Kept) -> None:
+async def _withdraw(kept: Heard) -> None:
     table, source, keys = kept
     while keys:
         table.withdraw(source, [keys.pop() for _ in range(min(len(keys), SLICE))])

@@ -9,7 +9,8 @@ from protocols.bgp.fsm import Settings
 from protocols.bgp.messages import Open, Restart
 from protocols.ip import DEFAULT_ROUTE, Address, format_address
 from router_core.bgp.aggregate import suppressing
-from router_core.bgp.exporter import Exporter
+from router_core.bgp.candidates import candidates
+from router_core.bgp.exporter import Exporter, PrivateRemoval
 from router_core.bgp.intake import Rules
 from router_core.bgp.path import Kind
 from router_core.config.model import Config
@@ -42,6 +43,7 @@ class FamilyTerms(NamedTuple):
     rules: Rules
     exporter: Exporter
     config: NeighborConfig
+    next_hops: frozenset[Address]  # that its outbound route map sets on labelled routes
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +62,13 @@ class Terms:
     def name(self) -> str:
         return format_address(self.address) + (f" vrf {self.vrf}" if self.vrf else "")
 
+    @property
+    def wanted(self) -> list[Family]:
+        """What the session is for. IPv4 that is on only by default yields to any other family."""
+        routes = {f: each.config for f, each in self.families.items() if f is not RT_CONSTRAINT}
+        named = [family for family, lines in routes.items() if lines.activate or lines.send_label]
+        return named or list(routes or self.families)
+
 
 class Contract:
     """The terms of all neighbours, and what follows from them for the whole speaker."""
@@ -73,8 +82,11 @@ class Contract:
         keeps_all = not self._bgp.route_target_filter or any(lines.client for _, lines in vpn)
         targets = (vrf.import_targets for vrf in config.vrfs.values())
         self.wanted_targets = None if keeps_all else frozenset[bytes]().union(*targets)
+        links = (each for each in config.interfaces.values() if not each.vrf)
+        ours = {each.address for link in links for each in link.addresses}
         self._swaps_vpn_labels = any(
-            self._kind(each) is Kind.EXTERNAL and not lines.next_hop_unchanged
+            (self._kind(each) is Kind.EXTERNAL and not lines.next_hop_unchanged)
+            or not ours.isdisjoint(self._next_hops(lines))
             for each, lines in vpn
         )
         self.terms: dict[str, dict[Address, Terms]] = {}
@@ -122,6 +134,7 @@ class Contract:
                 self._rules(peering, family, local, transport),
                 self._exporter(peering, family, local, kind),
                 lines,
+                self._next_hops(lines) if family.labelled else frozenset(),
             )
             for family, lines in peering.families.items()
         }
@@ -146,7 +159,7 @@ class Contract:
             peering.vrf,
             local.asn,
             local.router_id,
-            self._bgp.cluster_id or local.router_id,
+            self._cluster_id(local),
             first_as=peering.session.remote_as if self._bgp.enforce_first_as else None,
             own_as_allowed=(lines.own_as_count or 3) if lines.allowas_in else 0,
             confederation=self._confederation(peering.vrf).identifier or 0,
@@ -164,12 +177,14 @@ class Contract:
     def _exporter(self, peering: Peering, family: Family, local: Open, kind: Kind) -> Exporter:
         lines = peering.families[family]
         rewrites = kind is Kind.EXTERNAL or bool(peering.vrf) or lines.next_hop_self
+        ipv4 = family in (IPV4, LABELLED_IPV4)
+        removal = PrivateRemoval(peering.session.remote_as or 0, among_public=True)
         return Exporter(
             family,
             local.asn,
             kind,
             client=lines.client,
-            cluster_id=self._bgp.cluster_id or local.router_id,
+            cluster_id=self._cluster_id(local),
             client_to_client=self._bgp.client_to_client,
             default_preference=self._bgp.default_preference,
             next_hop_self=rewrites and not lines.next_hop_unchanged,
@@ -178,11 +193,21 @@ class Contract:
             in_vrf=bool(peering.vrf),
             override_as=peering.session.remote_as if lines.as_override else None,
             true_asn=0 if peering.session.replace_as else self._true_asn(peering),
-            remove_private=lines.remove_private,
+            remove_private=removal if lines.remove_private else None,
             site=self._site(lines),
-            default_route=lines.default_originate and family in (IPV4, LABELLED_IPV4),
+            default_route=lines.default_originate and ipv4,
             policy=self._outbound_policy(peering.vrf, family, lines),
+            only=candidates(self._config, lines.filters.get("out")) if ipv4 else None,
         )
+
+    def _cluster_id(self, local: Open) -> int:
+        return local.router_id if self._bgp.cluster_id is None else self._bgp.cluster_id
+
+    def _next_hops(self, lines: NeighborConfig) -> frozenset[Address]:
+        if "out" not in lines.filters:
+            return frozenset()
+        name, clauses = lines.filters["out"].route_map, self._config.route_maps.values()
+        return frozenset(each.next_hop for each in clauses if each.name == name and each.next_hop)
 
     def _true_asn(self, peering: Peering) -> int:
         """The AS that `local-as` stands in front of, if it does."""

@@ -41,6 +41,7 @@ attribute_sets = st.builds(
     extended_communities=tuples(eight),
     large_communities=tuples(st.binary(min_size=12, max_size=12)),
     unknown=st.sampled_from([(), (b"\xe0\x63\x02hi",)]),
+    partial=st.just(0),
 )
 
 
