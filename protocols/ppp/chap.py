@@ -34,7 +34,8 @@ class Chap:
         self._random = random
         self._challenged = challenged
         self._accepted = not challenged
-        self._answered: int | None = None
+        self._response: tuple[int, bytes] | None = None  # our latest, with its identifier
+        self._verdict: int | None = None  # our reply to the peer's
         self._identifier, self._challenge = 0, b""
         self._tries = MAX_CONFIGURE
         self._due = now
@@ -58,14 +59,17 @@ class Chap:
         self._tries, self._due = self._tries - 1, now + RESTART
         if self._tries < 0:
             self.failure = "CHAP timed out"
-        elif self._settings.authenticate and self.peer_name is None:
+            return
+        if self._response and not self._accepted:  # the Success may have been lost (4.1)
+            self._say(RESPONSE, *self._response)
+        if self._settings.authenticate and self.peer_name is None:
             self._identifier += 1
             self._challenge = self._random(_CHALLENGE_SIZE)
             self._say(CHALLENGE, self._identifier, self._challenge)
 
     def receive(self, packet: Packet) -> None:
         code, identifier, data = packet
-        if code in (SUCCESS, FAILURE) and identifier == self._answered:
+        if code in (SUCCESS, FAILURE) and self._response and identifier == self._response[0]:
             self._accepted = code == SUCCESS
             if code == FAILURE:
                 self.failure = "the peer refused our CHAP response"
@@ -74,7 +78,9 @@ class Chap:
             if code == CHALLENGE and self._challenged:
                 self._respond(identifier, value, name)
             elif code == RESPONSE and self._challenge and identifier == self._identifier:
-                self._verify(value, name)
+                # A repeat gets the same reply, so that a challenge allows one guess (4.2).
+                self._verdict = self._verdict or self._verify(value, name)
+                self._send(Packet(self._verdict, identifier))
 
     def _respond(self, identifier: int, challenge: bytes, name: str) -> None:
         secret = self._settings.secrets.get(name, self._settings.default_secret)
@@ -85,8 +91,8 @@ class Chap:
         elif secret is None:
             self.failure = f"there is no password for {name[:64]!a}"
         else:
-            self._answered = identifier
-            self._say(RESPONSE, identifier, digest(identifier, secret, challenge))
+            self._response = identifier, digest(identifier, secret, challenge)
+            self._say(RESPONSE, *self._response)
 
     def _reflected(self, challenge: bytes, name: str) -> bool:
         """To answer our own challenge, from any link, would tell the peer what to say there.
@@ -97,16 +103,16 @@ class Chap:
         wired_together = name == sender != self._settings.name
         return challenge == self._challenge or (sender is not None and not wired_together)
 
-    def _verify(self, response: bytes, name: str) -> None:
+    def _verify(self, response: bytes, name: str) -> int:
         secret = self._settings.secrets.get(name)
         right = secret is not None and hmac.compare_digest(
             response, digest(self._identifier, secret, self._challenge)
         )
-        self._send(Packet(SUCCESS if right else FAILURE, self._identifier))
         if right:
             self.peer_name = name
         else:
             self.failure = f"{name[:64]!a} failed CHAP"
+        return SUCCESS if right else FAILURE
 
     def _say(self, code: int, identifier: int, value: bytes) -> None:
         data = bytes((len(value),)) + value + self._settings.name.encode()

@@ -1,5 +1,6 @@
 """HDLC-like framing on an asynchronous line (RFC 1662): flags, escapes and the FCS."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
@@ -10,6 +11,7 @@ ALL_CONTROLS = 0xFFFFFFFF
 """The control-character map in force until LCP has agreed another."""
 
 _FLAG, _ESCAPE = b"\x7e", b"\x7d"
+_ESCAPED = re.compile(_ESCAPE + b"(.)", re.DOTALL)  # any octet may be, the escape's own too (4.2)
 _SHORTEST = 4  # with its FCS (4.3)
 _LONGEST = 2 * (0xFFFF + 6)  # with every octet escaped
 
@@ -44,9 +46,10 @@ class Deframer:
             self._rest = b""
         for each in whole:
             if stuffed := each.translate(None, _controls(self.control_map)):
-                first, *escaped = stuffed.split(_ESCAPE)
-                frame = first + b"".join(b"%c%b" % (e[0] ^ 0x20, e[1:]) for e in escaped if e)
-                if len(frame) < _SHORTEST or stuffed.endswith(_ESCAPE):
+                parts = _ESCAPED.split(stuffed)
+                parts[1::2] = [b"%c" % (octet[0] ^ 0x20) for octet in parts[1::2]]
+                frame = b"".join(parts)
+                if len(frame) < _SHORTEST or parts[-1].endswith(_ESCAPE):
                     self._errors["framing_error"] += 1
                 elif fcs(frame[:-2]) != frame[-2:]:
                     self._errors["fcs_error"] += 1

@@ -49,3 +49,14 @@ def test_a_packet_and_its_options_read_back_despite_padding(options, padding):
     packet = packets.Packet(1, 7, packets.encode_options(options))
     assert packets.Packet.decode(packet.encode() + padding) == packet
     assert packets.decode_options(packet.data) == options
+
+
+@given(FRAMES)
+def test_a_sender_may_escape_any_octet_but_the_one_that_would_become_a_flag(frame):
+    octets = ([0x5E] if each == 0x5E else [0x7D, each ^ 0x20] for each in frame + hdlc.fcs(frame))
+    wire = b"".join(map(bytes, octets))
+    errors = Counter()
+    deframer = hdlc.Deframer(errors)
+    deframer.control_map = 0
+    assert list(deframer.feed(wire + b"\x7e" + wire + b"\x7d\x7e")) == [frame]
+    assert errors == {"framing_error": 1}
