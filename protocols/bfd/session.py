@@ -32,6 +32,7 @@ class Session:
         self._heard_at = self._sent_at = -inf
         self._jitter, self._random = 1.0, Random(discriminator)
         self._outbox: list[Control] = []
+        self._farewells, self._farewell_gap = 0, 0.0
         self._send(now)
 
     @property
@@ -50,6 +51,11 @@ class Session:
     @property
     def deadline(self) -> float:
         return min(self._send_at, self._expires_at)
+
+    @property
+    def finished(self) -> bool:
+        """Closed, with nothing more to send."""
+        return self.state is State.AdminDown and not self._farewells
 
     def take_packets(self) -> list[Control]:
         packets, self._outbox = self._outbox, []
@@ -86,9 +92,16 @@ class Session:
                 self.alive = False
                 self._enter(State.Down, Diagnostic.DETECTION_TIME_EXPIRED, now)
         if now >= self._send_at:
+            self._farewells = max(self._farewells - 1, 0)
             self._send(now)
 
     def close(self, now: float) -> None:
+        """Say so for the neighbour's detection time (6.8.16).
+
+        The pace stays, since a neighbour that misses the first packet still expects it.
+        """
+        if self.remote and self.remote.receive:
+            self._farewells, self._farewell_gap = self._offered.multiplier, self.interval
         self._enter(State.AdminDown, Diagnostic.ADMINISTRATIVELY_DOWN, now)
 
     @property
@@ -98,6 +111,8 @@ class Session:
     @property
     def _send_at(self) -> float:
         """Section 6.8.7."""
+        if self.state is State.AdminDown:
+            return self._sent_at + self._farewell_gap if self._farewells else inf
         if remote := self.remote:
             resting = remote.demand and self.state is remote.state is State.Up
             if not remote.receive or (resting and self._offered == self._agreed):

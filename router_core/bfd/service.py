@@ -1,5 +1,7 @@
 """One session for each neighbour that some protocol wants watched."""
 
+import asyncio
+import contextlib
 import logging
 import random
 from collections.abc import Callable, Iterator, Set
@@ -18,6 +20,7 @@ from router_core.timers import Alarm, Soon, now
 log = logging.getLogger("bfd")
 
 _SOCKET_RETRY = 1.0
+_FAREWELL_WAIT = 0.5
 
 
 class Target(NamedTuple):
@@ -34,6 +37,9 @@ class BfdService(Service):
     def __init__(self, router: Router) -> None:
         super().__init__(router)
         self.running: dict[Target, bfd.Session] = {}
+        self._closing: dict[Target, bfd.Session] = {}
+        self._all_closed = asyncio.Event()
+        self._targets: dict[int, Target] = {}  # by our discriminator
         self._alarms: dict[Target, Alarm] = {}
         self._alive: set[Target] = set()
         self._clients: dict[object, Client] = {}
@@ -61,6 +67,13 @@ class BfdService(Service):
     async def stop(self) -> None:
         self._clients.clear()
         self._follow()
+        if self._closing:
+            self._all_closed.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._all_closed.wait(), _FAREWELL_WAIT)
+        for target in list(self._closing):
+            self._forget(target)
+        self._open_ports(set())
 
     def sessions(self) -> Iterator[Session]:
         for (device, address), session in sorted(self.running.items()):
@@ -73,17 +86,23 @@ class BfdService(Service):
         asked = {each for client in self._clients.values() for each in client.targets}
         wanted = {each for each in asked if interfaces.is_up(each.device)}
         for target in self.running.keys() - wanted:
-            self.running[target].close(now())
-            self._send(target, self.running.pop(target))
-            self._alarms.pop(target).set(None)
+            session = self._closing[target] = self.running.pop(target)
+            del self._targets[session.discriminator]
+            session.close(now())
+            self._take_leave(target)
             self._report(target, alive=False)
-        self._open_ports({each.device for each in wanted})
+        for target in [x for x in self._closing if x in wanted or not interfaces.is_up(x.device)]:
+            self._forget(target)
+        self._open_ports({each.device for each in (*wanted, *self._closing)})
         for target in wanted:
             config = interfaces[target.device].config
             own = config.bfd if config else InterfaceBfd()
             timers = bfd.Timers(1000 * own.interval, 1000 * own.min_rx, own.multiplier)
             if target not in self.running:
-                self.running[target] = bfd.Session(random.randrange(1, 2**32), timers, now())
+                while (discriminator := random.randrange(1, 2**32)) in self._targets:
+                    pass
+                self._targets[discriminator] = target
+                self.running[target] = bfd.Session(discriminator, timers, now())
                 self._alarms[target] = Alarm(partial(self._tick, target))
             self.running[target].configure(timers)
             self._act(target)
@@ -105,11 +124,35 @@ class BfdService(Service):
                 self._ports[device] = ties[device], port
 
     def _heard(self, device: str, sender: Address, packet: Control) -> None:
-        if session := self.running.get(target := Target(device, sender)):
+        """Our discriminator selects the session, whatever the source (RFC 5881 6).
+
+        It does so only on the session's link: another may be in another VPN.
+        """
+        target = self._targets.get(packet.yours) if packet.yours else Target(device, sender)
+        if target and target.device == device and (session := self.running.get(target)):
             session.receive(packet, now())
             self._act(target)
 
+    def _take_leave(self, target: Target) -> None:
+        session = self._closing[target]
+        session.tick(now())
+        self._send(target, session)
+        if session.finished:
+            self._forget(target)
+            self._review()  # its port may be idle now
+        else:
+            self._alarms[target].set(session.deadline)
+
+    def _forget(self, target: Target) -> None:
+        del self._closing[target]
+        self._alarms.pop(target).set(None)
+        if not self._closing:
+            self._all_closed.set()
+
     def _tick(self, target: Target) -> None:
+        if target in self._closing:
+            self._take_leave(target)
+            return
         if target.device in self._ports:  # it may be we who are late
             self._ports[target.device][1].read()
         self.running[target].tick(now())

@@ -67,6 +67,15 @@ def test_a_neighbour_that_switches_bfd_off_has_not_failed():
     assert (pair.run(5).a.state, pair.a.alive) == (State.Down, True)
 
 
+def test_nor_has_it_if_its_first_word_of_that_is_lost():
+    pair = Pair().run(5)
+    pair.b.close(pair.now)
+    pair.b.take_packets()
+    assert not pair.b.finished
+    assert (pair.run(5).a.state, pair.a.alive, pair.b.finished) == (State.Down, True, True)
+    assert [round(at, 1) for at, p in pair.sent if p.state is State.AdminDown] == [5.1, 5.2, 5.3]
+
+
 @given(st.lists(st.builds(Timers, *[st.integers(20_000, 900_000)] * 2, st.just(3)), max_size=4))
 def test_changing_the_timers_never_ends_the_session(changes):
     pair = Pair().run(2)
