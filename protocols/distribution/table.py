@@ -198,7 +198,10 @@ class BindingTable:
             case says.Request(prefixes, request_id, hops) if hops >= self.policy.max_hops:
                 peer.outbox.append(says.TooManyHops(prefixes, request_id, hops))
             case says.Request(prefixes, request_id):
-                self._ask(peer, [prefix for prefix in prefixes if prefix in self.fecs], request_id)
+                routed = [prefix for prefix in prefixes if prefix in self.fecs]
+                if looped := [prefix for prefix in routed if self._loops(prefix, peer)]:
+                    peer.outbox.append(says.TooManyHops(looped, request_id))
+                self._ask(peer, [prefix for prefix in routed if prefix not in looped], request_id)
                 if unknown := [prefix for prefix in prefixes if prefix not in self.fecs]:
                     peer.outbox.append(says.NoRoute(unknown, request_id))
             case says.RequestAll(request_id):
@@ -230,6 +233,11 @@ class BindingTable:
                 self._marked.update(self.fecs)
             case says.EndOfLabels() if peer.delivered_at is not None:
                 peer.delivered_at = now
+
+    def _loops(self, prefix: Prefix, peer: Peer) -> bool:
+        """LDP refuses the next hop's own request (RFC 5036 A.1.1, LRq.3). TDP has no such rule."""
+        beyond = (each for hop in self.fecs[prefix].hops for each in self.peers_at(hop))
+        return peer.key.protocol == "ldp" and peer in beyond
 
     def _ask(self, peer: Peer, prefixes: Sequence[Prefix], request_id: int) -> None:
         peer.asked.update(dict.fromkeys(prefixes, request_id))

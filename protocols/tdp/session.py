@@ -1,5 +1,6 @@
 """A TDP session (draft 3 and 4.5), and its PIEs in the binding table's vocabulary."""
 
+from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
@@ -7,7 +8,7 @@ from protocols.atm import cells
 from protocols.distribution import vocabulary as says
 from protocols.distribution.session import OPEN_WAIT, Cause, Session, Settings, State
 from protocols.distribution.wire import IPV4, MAX_PDU, TLV, VERSION, MalformedError
-from protocols.ip import make_prefix, prefix_address
+from protocols.ip import Prefix, make_prefix, prefix_address
 from protocols.tdp import pies
 from protocols.tdp.lists import Alist, Blist, Bound, UnsupportedError, Wanted, label_of, tag_of
 from protocols.tdp.pies import Code, Kind, Notice
@@ -17,6 +18,7 @@ T = TypeVar("T")
 _ENTRIES_A_PDU = 400  # of at most 10 octets each
 _VCS_A_PDU = 360  # each has a hop count too
 _MAX_RETURNED = MAX_PDU - pies.HEADER.size - 4 * TLV.size
+_MOST_UNANSWERED = 65_536
 _VERSIONS = (pies.IOS_VERSION, VERSION)
 _REJECTIONS = {Code.OPEN_UNSUPPORTED_VER, Code.BAD_OPEN, Code.WRONG_ENCAPS}
 
@@ -25,6 +27,8 @@ class TdpSession(Session):
     def __init__(self, settings: Settings, active: bool, now: float) -> None:
         self._version = pies.IOS_VERSION
         self._request_id = 0
+        # By request and prefix: a refusal returns the entries as they came (4.7.2).
+        self._unanswered: OrderedDict[tuple[int, Prefix], tuple[Alist, Wanted]] = OrderedDict()
         self._list_size = _VCS_A_PDU if settings.cells else _ENTRIES_A_PDU
         self._list_type = Blist.DOWNSTREAM_VCI if settings.cells else Blist.DOWNSTREAM
         super().__init__(settings, active, now)
@@ -118,9 +122,14 @@ class TdpSession(Session):
             self._notify(Notice(Code.NO_ROUTE, request=request))
         elif request.list_type is Alist.NULL:
             self._events.append(says.RequestAll(request.request_id))
+        elif not request.entries:
+            self._send_message(says.EndOfLabels(request.request_id))
         else:
             by_hops: dict[int, list[bytes]] = {}
             for entry in request.entries:
+                self._unanswered[request.request_id, entry.prefix] = request.list_type, entry
+                if len(self._unanswered) > _MOST_UNANSWERED:
+                    self._unanswered.popitem(last=False)
                 by_hops.setdefault(entry.hop_count, []).append(entry.prefix)
             for hop_count, prefixes in by_hops.items():
                 self._events.append(says.Request(prefixes, request.request_id, hop_count))
@@ -176,6 +185,8 @@ class TdpSession(Session):
                 for addresses in _chunks([make_prefix(address, 32) for address in added]):
                     self._send(pies.AddressList(addresses))
             case says.Bind(bindings, request_id):
+                for prefix in bindings if request_id else ():
+                    self._unanswered.pop((request_id or 0, prefix), None)
                 entries = [Bound(tag_of(b.label), p, 0, b.hop_count) for p, b in bindings.items()]
                 for bound in _chunks(entries, self._list_size):
                     self._send(pies.Bind(bound, request_id or 0, list_type=self._list_type))
@@ -187,9 +198,24 @@ class TdpSession(Session):
                 self._unbind(Kind.RELEASE_BIND, selectors)
             case says.Request():
                 self._request(message)
-            case _:
-                for notice in _notices(message):
-                    self._notify(notice)
+            case says.NoRoute(prefixes, request_id):
+                self._refuse(Code.NO_ROUTE, prefixes, request_id)
+            case says.TooManyHops(prefixes, request_id, hop_count):
+                self._refuse(Code.HOP_COUNT_EQUALLED, prefixes, request_id, hop_count)
+            case says.Exhausted(request_id):
+                self._notify(Notice(Code.RESOURCE_LIMIT, request=pies.RequestBind((), request_id)))
+            case says.Replenished():
+                self._notify(Notice(Code.RESOURCES))
+
+    def _refuse(self, code: Code, prefixes: Sequence[Prefix], number: int, hops: int = 0) -> None:
+        lists: dict[Alist, list[Wanted]] = {}
+        for prefix in prefixes:
+            unlisted = Alist.PLAIN, Wanted(prefix, 0, hops)
+            kind, entry = self._unanswered.pop((number, prefix), unlisted)
+            lists.setdefault(kind, []).append(entry)
+        for kind, entries in lists.items():
+            for wanted in _chunks(entries):
+                self._notify(Notice(code, request=pies.RequestBind(wanted, number, IPV4, kind)))
 
     def _request(self, request: says.Request) -> None:
         kind = Alist.COUNTED if self.settings.cells else Alist.PLAIN
@@ -230,17 +256,3 @@ def _translate_notice(notice: Notice) -> says.Event:
         case Code.RESOURCES:
             return says.Replenished()
     return says.Remark(f"received {notice.code.name}")
-
-
-def _notices(message: says.Message) -> Iterator[Notice]:
-    match message:
-        case says.NoRoute(prefixes, request_id):
-            for wanted in _chunks([Wanted(prefix) for prefix in prefixes]):
-                yield Notice(Code.NO_ROUTE, request=pies.RequestBind(wanted, request_id))
-        case says.TooManyHops(prefixes, request_id, hop_count):
-            for wanted in _chunks([Wanted(prefix, 0, hop_count) for prefix in prefixes]):
-                yield Notice(Code.HOP_COUNT_EQUALLED, request=pies.RequestBind(wanted, request_id))
-        case says.Exhausted(request_id):
-            yield Notice(Code.RESOURCE_LIMIT, request=pies.RequestBind((), request_id))
-        case says.Replenished():
-            yield Notice(Code.RESOURCES)

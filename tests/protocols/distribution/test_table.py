@@ -302,6 +302,16 @@ def test_a_request_is_satisfied_as_far_as_it_can_be():
     assert tell(says.RequestAll(7)) == [bind, says.EndOfLabels(7)]
 
 
+def test_routers_that_ask_each_other_are_told_of_the_loop_and_recover():
+    core, a, b = chain(("ldp", True))
+    a.route(OTHER, b), b.route(OTHER, a)
+    core.run()
+    assert (a.count(says.TooManyHops), b.count(says.TooManyHops)) == (1, 1)
+    b.table.set_route(OTHER, OURS)
+    core.run(1)
+    assert a.out(OTHER) == {2: 3}
+
+
 def test_a_withdrawal_takes_only_what_it_selects():
     table, peer, tell = lone()
     for prefix in NET, OTHER:

@@ -194,3 +194,19 @@ def test_hop_counts_reach_the_table():
     session, _ = open_pair(TdpSession)
     feed(session, pies.RequestBind((Wanted(NET, 0, 9),), 7, list_type=Alist.COUNTED))
     assert session.take_events() == [says.Request([NET], 7, 9)]
+
+
+@pytest.mark.parametrize(("kind", "hops"), [(Alist.PLAIN, 0), (Alist.COUNTED, 4)])
+def test_no_route_returns_the_refused_entries_as_they_came(kind, hops):
+    session, _ = open_pair(TdpSession)
+    refused = Wanted(NET, 6, hops)
+    feed(session, pies.RequestBind((Wanted(b"\0", 1, hops), refused), 9, list_type=kind))
+    session.send(says.NoRoute([NET], 9), 0)
+    returned = pies.RequestBind((refused,), 9, list_type=kind)
+    assert said(session) == [pies.Notification((Notice(Code.NO_ROUTE, request=returned),))]
+
+
+def test_a_request_for_nothing_gets_an_empty_answer():
+    session, _ = open_pair(TdpSession)
+    feed(session, pies.RequestBind((), 9))
+    assert said(session) == [pies.Bind((), 9, list_type=Blist.NULL)]
