@@ -4,7 +4,7 @@ As on IOS, a route's metric is the one that arrived, and the hop is added on sen
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from protocols.ip import (
@@ -42,6 +42,16 @@ class Link:
     neighbors: tuple[Address, ...] = ()  # sent updates by unicast, even if it is passive
     accepts: Callable[[Prefix], bool] | None = None
     offers: Callable[[Prefix], bool] | None = None
+    secondaries: tuple[Address, ...] = ()  # one of ours in each further subnet that runs RIP
+
+    @property
+    def addresses(self) -> tuple[Address, ...]:
+        return self.address, *self.secondaries
+
+    def facing(self, other: Address) -> Address:
+        """Our address in that router's subnet."""
+        shared = [each for each in self.subnets if contains(each, other)]
+        return next((a for a in self.addresses for x in shared if contains(x, a)), self.address)
 
     def holds(self, address: Address) -> bool:
         return not self.subnets or any(contains(each, address) for each in self.subnets)
@@ -72,6 +82,7 @@ class Datagram(NamedTuple):
     address: Address
     port: int
     data: bytes
+    source: Address
 
 
 class Rip:
@@ -110,8 +121,9 @@ class Rip:
         if link is None:
             self.heard = {key: time for key, time in self.heard.items() if key[0] != name}
             return
-        for address in _audience(link):
-            self._send(name, address, PORT, REQUEST, [], now)
+        for source in link.addresses:
+            for address in _audience(link, source):
+                self._send(name, source, (address, PORT), REQUEST, [], now)
         self._advertise(name, None, now)
 
     def originate(self, routes: Mapping[Prefix, Own | None], now: float) -> None:
@@ -124,11 +136,11 @@ class Rip:
     def receive(self, name: str, source: Address, port: int, data: bytes, now: float) -> None:
         """Raises RipError if the packet is ignored."""
         link = self.links[name]
-        if source == link.address:
+        if source in link.addresses:
             return
         if not link.holds(source):
             raise RipError("its sender is not on the link")
-        message = packet.decode(data, link.keys)
+        message = packet.decode(data, link.keys, link.subnets)
         if message.command == REQUEST:
             self._answer(name, source, port, message.entries, now)
             return
@@ -171,7 +183,9 @@ class Rip:
     def _learn(self, name: str, source: Address, entry: Entry, now: float) -> None:
         prefix, metric, link = entry.prefix, entry.metric, self.links[name]
         usable = (
-            entry.next_hop not in (0, link.address) and link.subnets and link.holds(entry.next_hop)
+            entry.next_hop not in (0, *link.addresses)
+            and link.subnets
+            and link.holds(entry.next_hop)
         )
         key, path = (name, source), Path(entry.next_hop if usable else source, entry.tag, now)
         route = self.learnt.get(prefix)
@@ -233,22 +247,26 @@ class Rip:
         link = self.links[name]
         if link.passive and source not in link.neighbors:
             return
-        entries = self._table(name)
-        if asked:
-            known = {entry.prefix: entry for entry in entries}
+        ours = link.facing(source)
+        if asked:  # by a diagnostic tool, which is told the routes as they are (3.9.1)
+            plain = replace(link, split_horizon=False, summarise=False)
+            known = {entry.prefix: entry for entry in self._table(name, plain)}
             entries = [known.get(each.prefix, Entry(each.prefix, INFINITY)) for each in asked]
-        self._send(name, source, port, RESPONSE, entries, now)
+        else:
+            entries = self._table(name, replace(link, address=ours))
+        self._send(name, ours, (source, port), RESPONSE, entries, now)
 
     def _advertise(self, name: str, only: set[Prefix] | None, now: float) -> None:
-        link = self.links[name]
-        if audience := _audience(link):
-            news = only and {_as_sent(link, prefix) for prefix in only}
-            entries = [each for each in self._table(name) if not news or each.prefix in news]
-            for address in audience:
-                self._send(name, address, PORT, RESPONSE, entries, now)
+        """Each subnet has its own update: a router believes only its subnet's (3.10)."""
+        for source in self.links[name].addresses:
+            if audience := _audience(self.links[name], source):
+                link = replace(self.links[name], address=source)
+                news = only and {_as_sent(link, prefix) for prefix in only}
+                entries = [x for x in self._table(name, link) if not news or x.prefix in news]
+                for address in audience:
+                    self._send(name, source, (address, PORT), RESPONSE, entries, now)
 
-    def _table(self, name: str) -> list[Entry]:
-        link = self.links[name]
+    def _table(self, name: str, link: Link) -> list[Entry]:
         entries: dict[Prefix, Entry] = {}
         for prefix, metric, tag in self._routes(name, link):
             sent = _as_sent(link, prefix)
@@ -273,14 +291,21 @@ class Rip:
                 yield prefix, INFINITY, tag  # it may have been sent here before it moved
 
     def _send(
-        self, name: str, address: Address, port: int, command: int, entries: list[Entry], now: float
+        self,
+        name: str,
+        source: Address,
+        to: tuple[Address, int],
+        command: int,
+        entries: list[Entry],
+        now: float,
     ) -> None:
         datagrams = packet.encode(command, entries, self.links[name].keys, int(self._epoch + now))
-        self.output += (Datagram(name, address, port, data) for data in datagrams)
+        self.output += (Datagram(name, *to, data, source) for data in datagrams)
 
 
-def _audience(link: Link) -> tuple[Address, ...]:
-    return link.neighbors if link.passive else (GROUP, *link.neighbors)
+def _audience(link: Link, source: Address) -> list[Address]:
+    neighbors = [each for each in link.neighbors if link.facing(each) == source]
+    return neighbors if link.passive else [GROUP, *neighbors]
 
 
 def _admits(link: Link | None, prefix: Prefix, sender: Address) -> bool:

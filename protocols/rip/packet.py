@@ -11,6 +11,8 @@ from protocols.ip import (
     DEFAULT_ROUTE,
     Address,
     Prefix,
+    classful_length,
+    contains,
     make_prefix,
     mask_length,
     netmask,
@@ -85,8 +87,8 @@ def _sign(head: bytes, body: bytes, keys: Keys, sequence: int) -> bytes:
     return signed + hashlib.md5(signed + keys.padded(number)).digest()
 
 
-def decode(data: bytes, keys: Keys | None = None) -> Packet:
-    """An entry that makes no sense is left out (RFC 2453 3.9.2)."""
+def decode(data: bytes, keys: Keys | None = None, subnets: Sequence[Prefix] = ()) -> Packet:
+    """An entry that makes no sense is left out (RFC 2453 3.9.2). `subnets` are the link's."""
     if len(data) < _HEADER.size + _ENTRY.size or (len(data) - _HEADER.size) % _ENTRY.size:
         raise RipError("its length is wrong")
     command, version = _HEADER.unpack_from(data)
@@ -95,9 +97,13 @@ def decode(data: bytes, keys: Keys | None = None) -> Packet:
     if command not in (REQUEST, RESPONSE):
         raise RipError(f"it has command {command}")
     sequence = _verify(data, keys)
-    rows = _ENTRY.iter_unpack(data[_HEADER.size :])
-    entries = (_entry(command, *row[1:]) for row in rows if row[0] == _IP)
-    return Packet(command, tuple(filter(None, entries)), sequence)
+    rows = [row for row in _ENTRY.iter_unpack(data[_HEADER.size :]) if row[0] != _AUTHENTICATION]
+    entries = tuple(filter(None, (_entry(subnets, *row[1:]) for row in rows if row[0] == _IP)))
+    if command == RESPONSE:
+        return Packet(command, tuple(filter(_is_route, entries)), sequence)
+    if not entries and [(row[0], row[-1]) for row in rows] != [(0, INFINITY)]:  # 3.9.1
+        raise RipError("it asks for no IP route")
+    return Packet(command, entries, sequence)
 
 
 def _verify(data: bytes, keys: Keys | None) -> int | None:
@@ -120,13 +126,24 @@ def _verify(data: bytes, keys: Keys | None) -> int | None:
 
 
 def _entry(
-    command: int, tag: int, address: Address, mask: Address, next_hop: Address, metric: int
+    subnets: Sequence[Prefix], tag: int, address: Address, mask: Address, via: Address, metric: int
 ) -> Entry | None:
     try:
-        prefix = make_prefix(address, mask_length(mask) if mask or not address else 32)
+        length = mask_length(mask) if mask or not address else _implied_length(address, subnets)
     except ValueError:
         return None
-    routable = prefix == DEFAULT_ROUTE or (address >> 24 not in (0, 127) and address >> 24 < 224)
-    if routable and (command == REQUEST or 1 <= metric <= INFINITY):
-        return Entry(prefix, metric, tag, next_hop)
-    return None
+    return Entry(make_prefix(address, length), metric, tag, via)
+
+
+def _implied_length(address: Address, subnets: Sequence[Prefix]) -> int:
+    """With no mask (4.3): a network, a subnet like the link's, or else a host (3.7)."""
+    natural = classful_length(address)
+    network = make_prefix(address, natural)
+    alike = (each[0] for each in subnets if contains(network, prefix_address(each)))
+    return next((n for n in (natural, *alike) if address == address & netmask(n)), 32)
+
+
+def _is_route(entry: Entry) -> bool:
+    first = prefix_address(entry.prefix) >> 24
+    routable = entry.prefix == DEFAULT_ROUTE or (first not in (0, 127) and first < 224)
+    return routable and 1 <= entry.metric <= INFINITY

@@ -53,7 +53,8 @@ class Process:
         self._router = router
         self._rib = router.ribs[vrf]
         self._redistributor = Redistributor()
-        self._channels: dict[str, tuple[tuple[int, Address], udp.Channel]] = {}
+        self._channels: dict[str, dict[Address, udp.Channel]] = {}  # by device, then source
+        self._ties: dict[str, object] = {}  # what each device's channels were opened for
         self._subnets: dict[Prefix, str] = {}
         self._alarm = Alarm(self._tick)
         self._rib.watch(self._originate)
@@ -71,7 +72,7 @@ class Process:
         interfaces = {
             each.device: each
             for each in self._router.interfaces.in_vrf(self._rib.vrf)
-            if each.up and each.primary and self._covers(each.primary.address)
+            if each.up and self._sources(each)
         }
         old, self._subnets = self._subnets, {}
         for device, interface in interfaces.items():
@@ -92,29 +93,43 @@ class Process:
         self._act()
         self._alarm.set(None)
         self._rib.replace("rip", {})
-        return [channel.close() for _, channel in self._channels.values()]
+        return [channel.close() for each in self._channels.values() for channel in each.values()]
 
     def _covers(self, address: Address) -> bool:
         networks = self.config.networks
         return 0 in networks or address & netmask(classful_length(address)) in networks
 
-    def _attach(self, device: str, interface: Interface | None) -> None:
-        tie = None
-        if interface and interface.link and interface.primary:
-            tie = interface.link.index, interface.primary.address
-        if device in self._channels and self._channels[device][0] != tie:
-            self._channels.pop(device)[1].abort()
-        if tie and device not in self._channels:
-            opener, heard = partial(self._open, device, *tie), partial(self._heard, device)
-            self._channels[device] = (
-                tie,
-                udp.Channel(self._router, f"RIP on {device}", opener, heard),
-            )
-        self.rip.set_link(
-            device, self._link(interface, tie[1]) if interface and tie else None, now()
-        )
+    def _sources(self, interface: Interface) -> list[Address]:
+        """Our address in each of its subnets that a `network` line covers, the primary first."""
+        firsts: dict[Prefix, Address] = {}
+        for each in filter(None, (interface.primary, *interface.subnets)):
+            if self._covers(each.address):
+                firsts.setdefault(make_prefix(*each), each.address)
+        return list(firsts.values())
 
-    def _link(self, interface: Interface, address: Address) -> Link:
+    def _attach(self, device: str, interface: Interface | None) -> None:
+        index = interface.link.index if interface and interface.link else 0
+        sources = self._sources(interface) if interface and index else []
+        if self._ties.pop(device, None) != (index, sources):
+            for channel in self._channels.pop(device, {}).values():
+                channel.abort()
+        if not (interface and sources):
+            self.rip.set_link(device, None, now())
+            return
+        self._ties[device] = index, sources
+        if device not in self._channels:
+            self._channels[device] = {
+                source: udp.Channel(
+                    self._router,
+                    f"RIP on {device}",
+                    partial(self._open, device, index, source, source == sources[0]),
+                    partial(self._heard, device),
+                )
+                for source in sources
+            }
+        self.rip.set_link(device, self._link(interface, *sources), now())
+
+    def _link(self, interface: Interface, address: Address, *secondaries: Address) -> Link:
         config, device = self.config, interface.device
         own = interface.config.rip if interface.config else InterfaceRip()
         keys = None
@@ -134,6 +149,7 @@ class Process:
             tuple(filter(Link(address, subnets).holds, sorted(config.neighbors))),
             self._filter("in", device),
             self._filter("out", device),
+            secondaries,
         )
 
     def _filter(self, way: str, device: str) -> _All | None:
@@ -147,13 +163,14 @@ class Process:
                 tests.append(prefix_list_filter(config.prefix_lists[lines.prefix_list]))
         return _All(tuple(tests)) if tests else None
 
-    def _open(self, device: str, ifindex: int, address: Address) -> socket.socket:
+    def _open(self, device: str, ifindex: int, address: Address, first: bool) -> socket.socket:
+        """Only the link's first socket hears multicasts."""
         with contextlib.ExitStack() as on_failure:
             sock = self._router.plane.open_socket(self._rib.vrf, socket.SOCK_DGRAM, device=device)
             on_failure.callback(sock.close)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
-            sock.bind(("0.0.0.0", PORT))
+            sock.bind((format_address(0 if first else address), PORT))
             udp.join(sock, GROUP, address, ifindex)
             on_failure.pop_all()
         return sock
@@ -177,8 +194,8 @@ class Process:
         rip = self.rip
         changed, rip.changed, output, rip.output = rip.changed, set(), rip.output, []
         self._rib.update("rip", {prefix: self._route(prefix) for prefix in changed})
-        for device, address, port, data in output:
-            self._channels[device][1].send(data, address, port)
+        for device, address, port, data, source in output:
+            self._channels[device][source].send(data, address, port)
         self._alarm.set(rip.deadline)
 
     def _route(self, prefix: Prefix) -> Route | None:

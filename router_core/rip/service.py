@@ -7,6 +7,7 @@ from dataclasses import replace
 from forwarding.plane import GLOBAL
 from protocols.rip.instance import Timers
 from router_core.config.model import Config
+from router_core.config.model.rip import RipConfig
 from router_core.rip.process import Process
 from router_core.router import Router, Service, Session
 from router_core.timers import Soon
@@ -29,8 +30,7 @@ class RipService(Service):
         for vrf, each in wanted.items():
             if vrf not in self.processes:
                 self.processes[vrf] = Process(self.router, vrf)
-            timers = config.rip.timers if each.timers == Timers() else each.timers
-            self.processes[vrf].configure(config, replace(each, timers=timers))
+            self.processes[vrf].configure(config, _inherit(each, config.rip))
 
     async def stop(self) -> None:
         processes, self.processes = self.processes, {}
@@ -48,3 +48,14 @@ class RipService(Service):
     def _review(self) -> None:
         for process in self.processes.values():
             process.review()
+
+
+def _inherit(own: RipConfig, top: RipConfig) -> RipConfig:
+    """A line under `router rip` that names an interface holds in whichever VRF that is."""
+    filters = {key: each for key, each in top.distribute_lists.items() if each.device}
+    return replace(
+        own,
+        timers=top.timers if own.timers == Timers() else own.timers,
+        passive={**top.passive, **own.passive},
+        distribute_lists={**filters, **own.distribute_lists},
+    )

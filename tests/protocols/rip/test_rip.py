@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from protocols.ip import format_prefix, make_prefix, parse_address, parse_prefix
 from protocols.rip import packet
 from protocols.rip.instance import Link, Own, Rip
-from protocols.rip.packet import GROUP, PORT, RESPONSE, Entry, Keys, RipError
+from protocols.rip.packet import GROUP, PORT, REQUEST, RESPONSE, Entry, Keys, RipError
 from tests.support.captures import CAPTURES, needs_shared, tshark
 
 KEYS = [None, Keys({1: "secret"}), Keys({3: "secret", 9: "other"}, md5=True)]
@@ -132,3 +132,39 @@ def test_a_replay_and_a_stranger_are_refused():
     with pytest.raises(RipError, match="not on the link"):
         rip.receive("a", parse_address("10.0.2.2"), PORT, b"", 3)
     assert NET in rip.learnt
+
+
+def test_a_request_for_some_routes_gets_just_those_with_nothing_hidden():
+    rip = router(summarise=True)
+    hear(rip, 3, 1)
+    martian = parse_prefix("224.0.0.0/4")
+    for asked, answer in (NET, 4), (martian, 16):
+        [request] = packet.encode(REQUEST, [Entry(asked, 0)], None, 0)
+        rip.receive("a", parse_address("10.0.1.9"), 4000, request, 2)
+        assert [rip.output.pop().data] == [
+            *packet.encode(RESPONSE, [Entry(asked, answer)], None, 0)
+        ]
+    with pytest.raises(RipError, match="no IP route"):
+        rip.receive("a", parse_address("10.0.1.9"), 4000, request[:4] + bytes(20), 2)
+
+
+@pytest.mark.parametrize(
+    "meant", ["0.0.0.0/0", "172.20.0.0/16", "10.0.7.0/24", "10.0.7.1/32", "172.20.7.0/32"]
+)
+def test_an_entry_with_no_mask(meant):
+    rip = router()
+    [data] = packet.encode(RESPONSE, [Entry(parse_prefix(meant), 1)], None, 0)
+    rip.receive("a", parse_address("10.0.1.2"), PORT, data[:12] + bytes(4) + data[16:], 1)
+    assert list(map(format_prefix, rip.learnt)) == [meant]
+
+
+def test_each_subnet_of_a_link_is_told_from_our_address_in_it():
+    rip = Rip(0)
+    first, second, neighbor = map(parse_address, ("10.0.1.1", "172.16.9.1", "172.16.9.2"))
+    subnets = make_prefix(first, 24), make_prefix(second, 24)
+    link = Link(first, subnets, summarise=True, neighbors=(neighbor,), secondaries=(second,))
+    rip.originate({NET: Own(1)}, 0)
+    rip.set_link("a", link, 0)
+    told = {(x.source, x.address): e.prefix for x in rip.output for e in packet.decode(x.data)[1]}
+    summary = parse_prefix("172.16.0.0/16")
+    assert told == {(first, GROUP): summary, (second, GROUP): NET, (second, neighbor): NET}
