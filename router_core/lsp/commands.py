@@ -22,6 +22,8 @@ _OUTCOMES = {
     Code.EGRESS: ("!", "success"),
     Code.SWITCHED: ("L", "label switched"),
     Code.NO_FORWARDING: ("B", "its next hop has bound no label"),
+    Code.MAPPING_MISMATCH: ("D", "it came by another link or label than the hop before meant"),
+    Code.UPSTREAM_UNKNOWN: ("I", "the hop before does not know this router's address"),
     Code.NO_MAPPING: ("F", "the path ends here, but the prefix is not this router's"),
     Code.WRONG_LABEL: ("f", "the label stands for another prefix here"),
     Code.NO_LABEL_ENTRY: ("N", "it has no such label"),

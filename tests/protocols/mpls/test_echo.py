@@ -17,7 +17,11 @@ FIELDS = [
 ]
 words = st.integers(0, 2**32 - 1)
 ways = st.builds(
-    Downstream, st.integers(0, 9000), words, st.lists(st.integers(0, 2**20 - 1)).map(tuple)
+    Downstream,
+    st.integers(0, 9000),
+    words,
+    st.lists(st.integers(0, 2**20 - 1)).map(tuple),
+    st.none(),
 )
 echoes = st.builds(
     Echo,
