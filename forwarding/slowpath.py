@@ -1,7 +1,8 @@
 """The labelled frames that no plane forwards, answered by the daemon alike on all of them.
 
 Linux drops them in silence, so this listens beside whichever plane runs: for a TTL that has run
-out, a packet too big for its next link, the router alert, and LSP pings.
+out, a packet too big for its next link, the router alert, LSP pings, and labels
+behind 802.3 SNAP.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from forwarding.forwarder.offload import Offload
 from forwarding.netlink import neighbours
 from forwarding.plane import GLOBAL, Entry, Forward, Leg, Link, Probe
 from protocols import icmp
+from protocols.atm.encapsulation import snap
 from protocols.mpls import echo, stack
 from protocols.mpls.labels import EXPLICIT_NULL, ROUTER_ALERT, Label
 from protocols.mpls.limits import Fate, fate, ttl_after_last_pop
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
 _BURST, _REST = 64, 0.02  # so at most 3,200 frames a second take the daemon's time
 _ETHERNET = 14
 _TTL = 255
+_LLC = 4  # Linux's protocol number for an 802.3 frame
+_SNAP = snap(stack.ETHERTYPE, b"")  # RFC 3032 5
 
 
 class SlowPath:
@@ -41,10 +45,11 @@ class SlowPath:
         self._error_limit = ErrorLimit()
         self._labelled = self._listen(stack.ETHERTYPE, [sockets.REJECT])
         self._unlabelled = self._listen(ipv4.ETHERTYPE, _probe_filter())
+        self._snapped = self._listen(_LLC, _snap_filter())
         self._sender = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
 
     def close(self) -> None:
-        for sock in self._labelled, self._unlabelled:
+        for sock in self._labelled, self._unlabelled, self._snapped:
             asyncio.get_running_loop().remove_reader(sock.fileno())
             sock.close()
         self._sender.close()
@@ -99,7 +104,7 @@ class SlowPath:
                 break
             link = self._plane.reported.get(device)
             if link and kind == socket.PACKET_HOST and self._switches(link):
-                self._handle(link, frame, ethertype == stack.ETHERTYPE)
+                self._handle(link, frame, ethertype)
         loop.remove_reader(sock.fileno())
         loop.call_later(_REST, self._watch, sock)
 
@@ -107,12 +112,13 @@ class SlowPath:
         spec = self._plane.links.specs.get(link.device)
         return bool(spec and spec.mpls and link.vrf == GLOBAL)
 
-    def _handle(self, link: Link, frame: bytes, labelled: bool) -> None:
-        payload = frame[offload.SIZE + _ETHERNET :]
-        entries, packet = stack.decode(payload) if labelled else ([], payload)
+    def _handle(self, link: Link, frame: bytes, ethertype: int) -> None:
+        start = _ETHERNET + (len(_SNAP) if ethertype == _LLC else 0)
+        payload = frame[offload.SIZE + start :]
+        entries, packet = ([], payload) if ethertype == ipv4.ETHERTYPE else stack.decode(payload)
         if not ipv4.is_ipv4(packet, 0) or len(packet) < ipv4.header_size(packet):
             return
-        work = Offload.decode(frame, _ETHERNET + ENTRY_SIZE * len(entries))
+        work = Offload.decode(frame, start + ENTRY_SIZE * len(entries))
         packet = offload.finish_checksum(packet[: ipv4.total_length(packet)], work)
         if not ipv4.is_ipv4(packet, 0) or work.segmentation:
             return
@@ -122,13 +128,16 @@ class SlowPath:
         if ends_here and (request := echo.read_request(packet)):
             self._probed(Probe(link.device, tuple(each.label for each in entries), *request))
         elif model:
-            self._carry_on(link, entries, model, packet)
+            self._carry_on(link, entries, model, packet, unseen=ethertype == _LLC)
         elif entries:
             self._answer(link, entries, packet, icmp.time_exceeded(packet, stack.encode(entries)))
 
     def _carry_on(
-        self, link: Link, entries: list[StackEntry], model: StackEntry, packet: bytes
+        self, link: Link, entries: list[StackEntry], model: StackEntry, packet: bytes, unseen: bool
     ) -> None:
+        """`unseen`: no plane reads such a frame, so it is ours to send on even if all is well."""
+        while unseen and entries[1:] and entries[0].label == EXPLICIT_NULL:
+            entries = entries[1:]
         alert = model.label == ROUTER_ALERT
         ways = self._ways(entries[alert:], model)
         if alert:  # it goes back on, unless it would be the bottom label (RFC 3032 2.1)
@@ -137,7 +146,7 @@ class SlowPath:
             return
         rooms = [self._plane.reported[leg.device].mtu - ENTRY_SIZE * len(out) for leg, out in ways]
         leg, out = ways[rooms.index(room := max(rooms))]
-        if not (alert or out) and self._plane.fragments_last_pop:
+        if not (alert or unseen or out) and self._plane.fragments_last_pop:
             return
         if not out:
             passed_on = model.ttl if self._plane.rules.propagate_ttl else None
@@ -145,7 +154,7 @@ class SlowPath:
                 return
             packet = ipv4.with_ttl(b"", packet, 0, ttl)
         verdict = fate(packet, min(rooms))
-        if verdict is Fate.SEND and alert:
+        if verdict is Fate.SEND and (alert or unseen):
             self.send(leg, out, packet)
         elif verdict is Fate.REFUSE:
             self._answer(link, entries, packet, icmp.too_big(packet, min(rooms)))
@@ -207,6 +216,18 @@ class SlowPath:
 def _probe_filter() -> list[sockets.Instruction]:
     destination = sockets.LOAD_BYTE, 0, 0, _ETHERNET + 16
     return [destination, (sockets.JUMP_IF_EQUAL, 0, 1, 127), sockets.ACCEPT, sockets.REJECT]
+
+
+def _snap_filter() -> list[sockets.Instruction]:
+    load, equal = sockets.LOAD_WORD, sockets.JUMP_IF_EQUAL
+    return [
+        (load, 0, 0, _ETHERNET),
+        (equal, 0, 3, int.from_bytes(_SNAP[:4])),
+        (load, 0, 0, _ETHERNET + 4),
+        (equal, 0, 1, int.from_bytes(_SNAP[4:])),
+        sockets.ACCEPT,
+        sockets.REJECT,
+    ]
 
 
 def _exception_filter(last: int, deep: int, largest: int) -> list[sockets.Instruction]:
