@@ -81,11 +81,12 @@ class Area:
 
     def scope(self, kind: int) -> Database | None:
         """Where LSAs of that type are kept; None if they have no place in this area."""
-        if kind == LsaType.EXTERNAL:
+        if kind in (LsaType.EXTERNAL, LsaType.OPAQUE_AS):
             return self.databases[-1] if self.settings.kind == "normal" else None
         if kind == LsaType.NSSA_EXTERNAL:
             return self.database if self.settings.kind == "nssa" else None
-        return self.database if LsaType.ROUTER <= kind <= LsaType.ASBR_SUMMARY else None
+        known = LsaType.ROUTER <= kind <= LsaType.ASBR_SUMMARY or kind == LsaType.OPAQUE_AREA
+        return self.database if known else None
 
 
 class Context:

@@ -54,7 +54,7 @@ class Flooder:
             elif database := neighbor.interface.area.scope(kind):
                 self._receive(neighbor, database, lsa, now)
             elif kind in OPAQUE_TYPES:
-                _acknowledge(neighbor, lsa)  # we carry none; stop it coming again
+                _acknowledge(neighbor, lsa)  # it goes no further than this link
                 if (left := grace.time_left(lsa, neighbor.router_id)) is not None:
                     neighbor.help_for(left, now)
 
@@ -63,7 +63,8 @@ class Flooder:
     ) -> bool:
         """Store and flood. Returns whether it went back out of the sender's interface."""
         old = database.install(entry)
-        if old is None or entry.flushed or not old.says(entry.lsa.header.options, entry.body):
+        news = old is None or entry.flushed or not old.says(entry.lsa.header.options, entry.body)
+        if news and entry.key.type not in OPAQUE_TYPES:  # those say nothing of the topology
             for each in filter(None, (old, entry)):
                 self._changed(each, now)
             entry.news = True
@@ -173,7 +174,7 @@ def _flood(
                 neighbor.drop_request(key)
             if newer <= 0:
                 continue
-        if neighbor is not sender:
+        if neighbor is not sender and neighbor.takes(key):
             neighbor.expect_acknowledgment(entry, resend_at)
             needed = True
     if sender and sender.interface is interface:

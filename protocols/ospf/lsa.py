@@ -44,6 +44,8 @@ class LsaType(IntEnum):
     ASBR_SUMMARY = 4
     EXTERNAL = 5
     NSSA_EXTERNAL = 7
+    OPAQUE_AREA = 10
+    OPAQUE_AS = 11
 
 
 OPAQUE_TYPES = (9, 10, 11)  # RFC 5250
@@ -127,7 +129,11 @@ class ExternalBody(NamedTuple):
     tag: int = 0
 
 
-Body = RouterBody | NetworkBody | SummaryBody | ExternalBody
+class OpaqueBody(NamedTuple):
+    data: bytes
+
+
+Body = RouterBody | NetworkBody | SummaryBody | ExternalBody | OpaqueBody
 
 
 def make_lsa(key: Key, options: int, sequence: int, payload: bytes) -> Lsa:
@@ -156,11 +162,15 @@ def encode_body(body: Body) -> bytes:
         case ExternalBody(length, metric, metric_type, forward, tag):
             word = metric | _TYPE_2 if metric_type == 2 else metric
             return _EXTERNAL.pack(netmask(length), word, forward, tag)
+        case OpaqueBody(data):
+            return data
 
 
 def decode_body(lsa: Lsa) -> Body:
     """Metrics for other types of service, which RFC 2328 retired, are passed over."""
     kind, payload = lsa.header.type, lsa.payload
+    if kind in OPAQUE_TYPES:
+        return OpaqueBody(payload)
     try:
         if kind == LsaType.ROUTER:
             return _decode_router(payload)

@@ -60,6 +60,10 @@ class Neighbor:
     def exchanging(self) -> bool:
         return self.state in (State.EXCHANGE, State.LOADING)
 
+    def takes(self, key: Key) -> bool:
+        """RFC 5250 3.1."""
+        return key.type not in OPAQUE_TYPES or bool(self._options & OPTION_OPAQUE)
+
     def enter(self, state: State, cause: str, now: float) -> None:
         old, interface = self.state, self.interface
         if state < State.EXCHANGE:
@@ -194,8 +198,8 @@ class Neighbor:
         self._options, self._describe_at = message.options, inf
         self.enter(State.EXCHANGE, "negotiation is done", now)
         for database in self.interface.area.databases:
-            self._summary += database.entries.keys() - database.flushed
-            for key in database.flushed:
+            self._summary += filter(self.takes, database.entries.keys() - database.flushed)
+            for key in filter(self.takes, database.flushed):
                 self.expect_acknowledgment(database.entries[key], now)
         self._summary.sort(reverse=True)
         self._accept(message, now)
@@ -213,9 +217,9 @@ class Neighbor:
     def _accept(self, message: Description, now: float) -> None:
         self._received = message.flags, message.sequence
         for header in message.headers:
-            if header.type in OPAQUE_TYPES:
-                continue
             if self.interface.area.scope(header.type) is None:
+                if header.type in OPAQUE_TYPES:
+                    continue
                 self.restart(
                     f"it listed a type {header.type} LSA, which this area cannot hold", now
                 )
@@ -247,7 +251,6 @@ class Neighbor:
         self.interface.send(self.address, self._sent, now)
 
     def _description(self, flags: int, headers: tuple[Header, ...] = ()) -> Description:
-        # Neighbours send grace-LSAs only to a router that claims to take opaque ones.
         mtu, options = min(self.interface.settings.mtu, 0xFFFF), self.interface.area.options
         return Description(mtu, options | OPTION_OPAQUE, flags, self._sequence, headers)
 

@@ -7,6 +7,7 @@ from protocols.ip import Address, format_address, format_prefix, parse_address
 from protocols.ospf import auth
 from protocols.ospf.context import Area
 from protocols.ospf.interface import Interface
+from protocols.ospf.lsa import LsaType
 from protocols.ospf.neighbor import Neighbor
 from protocols.ospf.settings import InterfaceSettings
 from protocols.ospf.throttle import Backoff
@@ -67,7 +68,7 @@ def _process(process: Process) -> Data:
         "lsa_throttle": _throttle(settings.lsa_backoff),
         "lsa_arrival": settings.min_arrival,
         "spf_runs": instance.routing.runs,
-        "external_lsas": len(context.external.entries),
+        "external_lsas": sum(key.type == LsaType.EXTERNAL for key in context.external.entries),
         "areas": [_area(process, area) for _, area in sorted(context.areas.items())],
     }
 

@@ -21,6 +21,8 @@ _TITLES = {
     "asbr-summary": "Summary ASB",
     "external": "Type-5 AS External",
     "nssa-external": "Type-7 AS External",
+    "opaque-area": "Type-10 Opaque Area",
+    "opaque-as": "Type-11 Opaque AS",
 }
 _LINKS = {
     "point-to-point": ("another Router (point-to-point)", "Neighboring Router ID"),
@@ -80,6 +82,8 @@ def _header(entry: Entry) -> Data:
 
 def _body(entry: Entry) -> Data:
     body = entry.body
+    if isinstance(body, lsa.OpaqueBody):
+        return {"opaque_type": entry.key.id >> 24, "data": body.data.hex()}
     if isinstance(body, lsa.RouterBody):
         return {
             "area_border": bool(body.flags & lsa.BORDER),
@@ -147,6 +151,9 @@ def _details(each: Data) -> Iterator[str]:
     yield f"  Length: {each['length']}"
     if each["type"] == "router":
         yield from _router_details(each)
+    elif "opaque_type" in each:
+        yield f"  Opaque Type: {each['opaque_type']}"
+        yield f"  Data: {each['data']}"
     elif each["prefix"]:
         yield f"  Network Mask: /{each['prefix'].partition('/')[2]}"
     yield from (f"        Attached Router: {router}" for router in each.get("routers", ()))

@@ -149,7 +149,7 @@ def test_a_large_database_crosses_in_packets_that_fit_the_smaller_mtu(holder):
 def test_opaque_and_damaged_lsas_leave_the_adjacency_alone():
     net, a, b = pair()
     net.run(5)
-    opaque = [make_lsa(Key(kind, 1 << 24, 2), 0x42, 1, bytes(8)) for kind in (9, 10, 11)]
+    opaque = [make_lsa(Key(9, 1 << 24, 2), 0x42, 1, bytes(8))]
     short = make_lsa(Key(LsaType.EXTERNAL, 1, 2), 2, 1, bytes(3))
     damaged = short._replace(payload=b"abc")
     net.sent.clear()
