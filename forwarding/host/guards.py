@@ -127,7 +127,7 @@ class Guards:
         if DISABLE_IPV6 in posture.settings and (lost := self._devices.ipv6_addresses(device)):
             page.put(_IPV6_ADDRESSES, sorted({*page.get(_IPV6_ADDRESSES, ()), *lost}))
         self._sysctls.hold_link(device, posture.settings)
-        left_over = old is UNTOUCHED and ifindex in self.filters.inherited and not posture.closed
+        left_over = ifindex in self.filters.inherited and not posture.closed
         if left_over or (posture.barrier, posture.way_out) != (old.barrier, old.way_out):
             self._bar(device, posture)
         self._postures[ifindex] = posture

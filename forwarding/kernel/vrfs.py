@@ -120,7 +120,7 @@ class VrfLinks(Links):
         if not self.seems_in_vrf(device, vrf) or self.guards.ipv4_rules.obstacle:
             return None
         posture = postures.IN_KERNEL_VRF
-        if self.devices.uppers(device):  # their IPv6 is not ours to drop
+        if device.ours or self.devices.uppers(device):  # nothing comes, or it is not ours to drop
             posture = posture._replace(barrier=None)
         return posture._replace(wall=vrf not in self.ledger.host.get(_THROWING, ()))
 

@@ -112,7 +112,7 @@ async def _serve(name):
         unpickler.persistent_load = lambda key: next_hops.setdefault(key[0], NextHop(key[1]))
         try:
             for method, *arguments in unpickler.load():
-                owner = observer if hasattr(observer, method) else plane
+                owner = observer if method.startswith(("seen_", "shell")) else plane
                 result = operator.attrgetter(method)(owner)(*arguments)
                 result = await result if inspect.isawaitable(result) else result
             await plane.settle()

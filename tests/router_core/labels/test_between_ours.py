@@ -354,6 +354,6 @@ def test_a_killed_peer_s_labels_stand_until_its_time_is_up(network, routers):
     r2.config.write_text(r2.config.read_text().replace(spare, ""))
     r2.start()
     wait_until(lambda: not binding(r1, "1.9.0.0/16")[1], "the stale label to go")
-    assert binding(r1, "2.2.2.2/32")[1] and sessions_up(r1)
+    wait_until(lambda: binding(r1, "2.2.2.2/32")[1] and sessions_up(r1), "the label that stays")
     r2.stop(kill=True)
     wait_until(lambda: not binding(r1, "2.2.2.2/32")[1], "the wait for its return to end")
