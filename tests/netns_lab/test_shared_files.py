@@ -34,3 +34,9 @@ def test_short_timers_part_no_neighbours_that_agree_on_ios(text, short, tmp_path
     (tmp_path / "all.txt").write_text(text)
     lab = labfile.load(str(tmp_path))
     assert pacing.agreed(lab, configs.read_all(lab.routers, False)).short_timers is short
+
+
+def test_a_switch_in_the_file_is_left_out(tmp_path):
+    switch = "hostname S\nvlan database\n vlan 10\nexit\ninterface f1/1\n switchport mode access\n"
+    (tmp_path / "all.txt").write_text(router(1) + router(2) + switch)
+    assert list(labfile.load(str(tmp_path)).nodes) == ["R1", "R2"]

@@ -46,6 +46,7 @@ CONFIG.add(
     ),
     *unsupported("dial-in", "vpdn | vpdn-group | virtual-profile | bba-group", block=""),
     *unsupported("Ethernet switching", "vlan <vlan:1-4094>", block="name"),
+    *unsupported("Ethernet switching", "vlan database", block="vlan"),
 )
 INTERFACE.add(
     *unsupported("packet filters", "ip {access-group | verify}"),
