@@ -5,7 +5,6 @@ that happen to share an RD cannot hide each other's routes.
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from protocols.bgp.families import Key, Nlri, vpn_prefix, vpn_rd
@@ -177,9 +176,8 @@ class Importer:
             by_rd = self._sources[source] = WeakValueDictionary()
         if (copy := by_rd.get(rd)) is None:
             provenance = OTHER_VRF if source.provenance is EXPORTED else IMPORTED
-            copy = by_rd[rd] = replace(
-                source, provenance=provenance, client=False, rd=rd, routes=0, trail=None
-            )
+            identity = source.kind, source.address, source.router_id
+            copy = by_rd[rd] = Source(provenance, *identity, vrf=source.vrf, rd=rd)
         return copy
 
 

@@ -52,6 +52,7 @@ class Source:
     rd: bytes = b""  # that its routes had in the VPN table
     routes: int = 0
     trail: Trail | None = None  # of a neighbour, which has one table
+    untrailed: object = False  # a next hop that, like this neighbour, has outgrown its trail
 
     @property
     def own(self) -> bool:

@@ -87,19 +87,8 @@ class Table:
             else:
                 self._replace(key, source, route)
         source.routes += alone
-        if (trail := source.trail) is None and source.provenance is NEIGHBOUR:
-            trail = source.trail = Trail()
-        if trail is not None and trail.whole:
-            trail += keys
-            if len(trail) > trail.limit:
-                self._trim(trail, source)
-        if resolver:
-            if (trail := self.next_hops.trails.get(id(resolver))) is None:
-                trail = self.next_hops.start(resolver)
-            if trail.whole:
-                trail += keys
-                if len(trail) > trail.limit:
-                    self._trim(trail, resolver)
+        if resolver is not source.untrailed:
+            self._extend_trails(source, resolver, keys)
 
     def withdraw(self, source: Source, keys: Iterable[Key]) -> None:
         shelves, rest, before = self.best.by_rd, self.rest, self._before
@@ -213,6 +202,24 @@ class Table:
             if route[0].source is source:
                 return route
         return None
+
+    def _extend_trails(self, source: Source, hop: Resolver | None, keys: Sequence[Key]) -> None:
+        if source.trail is None and source.provenance is NEIGHBOUR:
+            source.trail = Trail()
+        if (own := source.trail) is not None and own.whole:
+            own += keys
+            if len(own) > own.limit:
+                self._trim(own, source)
+        if hop is None:
+            return
+        if (trail := self.next_hops.trails.get(id(hop))) is None:
+            trail = self.next_hops.start(hop)
+        if trail.whole:
+            trail += keys
+            if len(trail) > trail.limit:
+                self._trim(trail, hop)
+        elif own is not None and not own.whole:
+            source.untrailed = hop
 
     def _trim(self, trail: Trail, owner: Source | Resolver) -> None:
         def owned(key: Key) -> bool:
