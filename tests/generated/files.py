@@ -192,9 +192,7 @@ def _provider_bgp(network, name):
 def _static(network, site, index, link):
     place, _, _, far = link
     lines = [f"ip route vrf {place.vrf} {_masked(each)} {far}" for each in sorted(site.prefixes)]
-    return lines, ["  redistribute static"] + ["  network 0.0.0.0 mask 0.0.0.0"] * (
-        DEFAULT in site.prefixes
-    )
+    return lines, ["  redistribute static"] + ["  network 0.0.0.0"] * (DEFAULT in site.prefixes)
 
 
 def _rip(network, site, index, link):

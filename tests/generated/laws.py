@@ -26,6 +26,16 @@ def leaks(arrivals, models):
     ]
 
 
+def misread_labels(arrivals, models):
+    """Each would be a leak if the two routers' labels happened to collide."""
+    return [
+        f"{probe} showed {node} the VPN label of another router"
+        for probe, seen in arrivals.items()
+        for node in sorted({each.node for each in seen if each.exposed})
+        if not any(node in each.label_owners(probe.sender, probe.address) for each in models)
+    ]
+
+
 def loops(arrivals):
     """The way to a hub and back may cross a link twice."""
     found = []

@@ -54,15 +54,23 @@ class Model:
 
     def audience(self, sender, address):
         """The sites that the targets let this packet reach, whatever has failed."""
-        whole = self._whole()
-        places, sites = list(self.network.sites[sender].places), {sender}
+        return {sender} | {route.site for route in self._open_to(sender, address)}
+
+    def label_owners(self, sender, address):
+        """The routers that may have given a VPN label for this packet."""
+        owners = {route.place.pe for route in self._open_to(sender, address)}
+        if owners and (border := self.network.border):  # they pass routes on with their own
+            owners.update(self.network.pes if border.option == "c" else border[:2])
+        return owners
+
+    def _open_to(self, sender, address):
+        whole, places = self._whole(), list(self.network.sites[sender].places)
         for place in places:
             for route in whole._offers[place]:
                 if match(route.prefix, address) != _NO_ROUTE:
-                    sites.add(route.site)
+                    yield route
                     onward = [route.place, *self.network.sites[route.site].places]
                     places += [each for each in dict.fromkeys(onward) if each not in places]
-        return sites
 
     def order_matters(self):
         """Whether a VRF may prefer another's route to its own, and so stop exporting it.

@@ -92,6 +92,8 @@ class Trial:
         wire.listen(_ROUND)
         if leaks := laws.leaks(wire.arrivals, self._models):
             raise Broken("a packet left its VPN", leaks)
+        if misread := laws.misread_labels(wire.arrivals, self._models):
+            raise Broken("a packet could have left its VPN", misread)
         if crashes := lab.crashes():
             raise Broken("a router crashed", crashes)
         try:

@@ -32,6 +32,17 @@ def test_a_packet_in_another_vpn_is_a_leak():
     assert "reached c" in laws.leaks(seen_at("pe1", "pe2", "pe3", "c"), models)[0]
 
 
+def test_only_its_owner_may_read_a_vpn_label():
+    def exposed_at(node, stack):
+        arrival = Arrival(node, "eth0", 63, wire.exposes_last_label(bytes.fromhex(stack)))
+        return laws.misread_labels({PROBE: [arrival]}, [Model(two_vpns())])
+
+    assert not exposed_at("pe2", "0001013f")
+    assert not exposed_at("pe3", "0001103f 0001013f")
+    assert exposed_at("pe3", "0001013f")
+    assert exposed_at("pe3", "0000003f 0001013f")
+
+
 def test_a_packet_that_keeps_coming_back_loops():
     assert not laws.loops(seen_at("pe1", "pe2", "pe1", "pe2"))
     assert "through b, pe2" in laws.loops(seen_at("pe1", *["pe2", "b"] * 3))[0]

@@ -28,6 +28,7 @@ class Arrival(NamedTuple):
     node: str
     device: str
     ttl: int
+    exposed: bool = False  # its VPN label is the next that this node will read
 
 
 class Wire(contextlib.ExitStack):
@@ -81,7 +82,9 @@ class Wire(contextlib.ExitStack):
                     continue
                 packet = ip_packet(frame)
                 if (serial := serial_of(packet)) is not None:
-                    self.arrivals[self._probes[serial]].append(Arrival(node, device, packet[8]))
+                    exposed = exposes_last_label(frame[14 : -len(packet)])
+                    arrival = Arrival(node, device, packet[8], exposed)
+                    self.arrivals[self._probes[serial]].append(arrival)
                 elif message := news_in(packet):
                     self.chatter.append(f"{message} to {node}")
 
@@ -104,6 +107,12 @@ def ip_packet(frame):
         while at < len(frame) and not frame[at - 2] & 1:
             at += 4
     return frame[at:] if kind in (_IP, _MPLS) and len(frame) >= at + 28 else b""
+
+
+def exposes_last_label(stack):
+    """Whether only explicit nulls lie above it."""
+    labels = [int.from_bytes(stack[at : at + 3]) >> 4 for at in range(0, len(stack), 4)]
+    return bool(labels) and not any(labels[:-1])
 
 
 def serial_of(packet):
