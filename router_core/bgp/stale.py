@@ -38,9 +38,8 @@ class StaleRoutes:
         for each in earlier.values():
             await _withdraw(each)
         for family, (table, source, keys) in kept.items():
-            for some in slices(table.snapshot() if source.routes else []):
-                keys.update(k for k in some if any(p.source is source for p, _ in table.routes(k)))
-                await asyncio.sleep(0)
+            async for some in table.keys_of(source):
+                keys.update(some)
             if family not in self.families:  # dropped meanwhile
                 await _withdraw(kept[family])
 
