@@ -102,6 +102,7 @@ class Lab(contextlib.ExitStack):
                 commands += ["show ip bgp"] + ["show ip bgp vpnv4 all"] * (
                     name in self.network.routers
                 )
-            for command in commands:
-                found.update((f"{name}: {command}", x) for x in laws.rows(self.ask(name, command)))
+            answers = {command: self.ask(name, command) for command in commands}
+            for command, each in laws.without_swaps(answers).items():
+                found.update((f"{name}: {command}", row) for row in laws.rows(each))
         return found

@@ -61,6 +61,20 @@ def _spelt(trail):
     return " then ".join(trail) or "no site"
 
 
+def without_swaps(answers):
+    """A border router binds its label when it first passes a route on, and keeps it as long as
+    the route. So it may have one for a neighbour that has left. One with no route stays in."""
+    swaps = set()
+    for answer in answers.values():
+        for route in answer.get("routes", ()):
+            if "in_label" in route and route["vrf"] is None:
+                swaps.add(route.pop("in_label"))
+    for answer in answers.values():
+        if "labels" in answer:
+            answer["labels"] = [each for each in answer["labels"] if each["label"] not in swaps]
+    return answers
+
+
 def rows(answer):
     """The entries of a `show` command, without their ages, counters and label numbers."""
     lists = [each for each in answer.values() if isinstance(each, list)]

@@ -92,3 +92,10 @@ def test_states_may_differ_only_in_ages_and_label_numbers():
     assert not laws.differences(state(age=9, labels=(30, 20)), state())
     for other in state(metric=21), state(labels=(16,)), state(labels=(0, 17)), state() + state():
         assert laws.differences(other, state())
+
+
+def test_a_border_routers_label_is_excused_only_while_its_route_lasts():
+    routes = [{"vrf": None, "in_label": 20}, {"vrf": "RED", "in_label": 21}]
+    labels = [{"label": each} for each in (20, 21, 22)]
+    left = laws.without_swaps({"bgp": {"routes": routes}, "mpls": {"labels": labels}})
+    assert left["mpls"]["labels"] == labels[1:]
