@@ -4,9 +4,8 @@ import logging
 from collections import Counter
 
 from protocols.bgp import messages
-from protocols.bgp.communities import format_rd
-from protocols.bgp.families import RT_CONSTRAINT, VPNV4, Family, Key, vpn_prefix, vpn_rd
-from protocols.ip import format_prefix
+from protocols.bgp.families import Family, Key
+from router_core.bgp.keys import format_key
 from router_core.timers import now
 
 log = logging.getLogger("bgp")
@@ -44,12 +43,6 @@ class Denials:
         """With the routes and the whole message (RFC 7606 6)."""
         if now() >= self._quiet_until.get(what, 0.0):
             self._quiet_until[what] = now() + _QUIET
-            routes = ", ".join(_format_key(family, key) for key in keys)
+            routes = ", ".join(format_key(family, key) for key in keys)
             message = messages.frame(messages.UPDATE, body).hex()
             log.warning("neighbor %s: %s: %s, in %s", self._neighbour, what, routes, message)
-
-
-def _format_key(family: Family, key: Key) -> str:
-    if family is VPNV4:
-        return f"{format_rd(vpn_rd(key))}:{format_prefix(vpn_prefix(key))}"
-    return f"0x{key[1:].hex()}/{key[0]}" if family is RT_CONSTRAINT else format_prefix(key)

@@ -136,8 +136,8 @@ class Exporter:
             clusters = (self.cluster_id, *clusters)
         else:
             originator, clusters = None, ()
-            # A VRF's export names us already, or else the address that its export map set.
-            if source.provenance is not EXPORTED and (self.next_hop_self or source.kind is LOCAL):
+            # What starts here names us already, or else the address that its route map set.
+            if source.provenance is not EXPORTED and (self.next_hop_self or source.leaked):
                 next_hop = SELF
         if self.kind is EXTERNAL:
             as_path, preference = self._external_path(path.attributes.as_path, as_path), None

@@ -21,7 +21,7 @@ from router_core.bgp.states import Pace, PaceEvent
 from router_core.bgp.table import Change, Table
 from router_core.timers import SLICE, Soon
 
-_DEFAULT_PATH = Path(Source(HERE), Attributes())
+DEFAULT_PATH = Path(Source(HERE), Attributes())
 _LEVEL = Pace.IN_STEP, Pace.OPENED
 
 
@@ -85,7 +85,7 @@ class Feed:
     def advertised(self, key: Key) -> Attributes | None:
         exporter, route = self.exporter, self.table.best.get(key)
         if exporter.default_route and key == DEFAULT_ROUTE:
-            attributes: Attributes | None = exporter.rewrite(_DEFAULT_PATH, Attributes())
+            attributes: Attributes | None = exporter.rewrite(DEFAULT_PATH, Attributes())
         elif route and route[0].source is not self.neighbour:
             [attributes] = exporter.export_all(route[0], [key])
         else:

@@ -30,12 +30,13 @@ class Installer:
     def shared(self, key: Key) -> list[BgpRoute]:
         """The routes that carry a key's traffic: the best, and its equals up to `maximum-paths`."""
         best, *others = self._table.routes(key)
-        others.sort(key=lambda route: _order(route[0]))  # not that in which they came
         config, source = self._config, best[0].source
         most = config.external_paths if source.kind is EXTERNAL else config.internal_paths
         most, mixed = max(most, config.mixed_paths), config.mixed_paths > 1
+        if most < 2 or not _way(best[0]):
+            return [best]
         chosen = {_way(best[0]): best}
-        for route in others if _way(best[0]) else ():
+        for route in sorted(others, key=lambda route: _order(route[0])):  # not as they came
             path = route[0]
             if (
                 len(chosen) < most

@@ -10,7 +10,8 @@ from forwarding.plane import GLOBAL
 from protocols.bgp import aspath, communities
 from protocols.bgp.attributes import Attributes
 from protocols.bgp.families import VPNV4, Key, label_of, vpn_key, vpn_prefix, vpn_rd
-from protocols.ip import Address, Prefix, format_address, format_prefix, make_prefix
+from protocols.ip import DEFAULT_ROUTE, Address, Prefix, format_address, format_prefix, make_prefix
+from router_core.bgp.feed import DEFAULT_PATH, Feed
 from router_core.bgp.path import EXPORTED, BgpRoute, bound_label
 from router_core.bgp.scope import SCOPE, UNICAST_SCOPE, Scope
 from router_core.bgp.table import Table
@@ -64,7 +65,11 @@ def _describe(scope: Scope, place: _Place, key: Key, route: BgpRoute) -> Data:
     multipath = not vpn and key in place.table.best and key in place.table.rest
     shared = bgp.instances[place.vrf].installer.shared(key) if multipath else []
     paths = [each for each, _ in place.table.routes(key)]
-    reason = "" if best or route in shared else place.table.decision.explain(path, paths)
+    reason = (
+        ""
+        if best or route in shared or path not in paths
+        else place.table.decision.explain(path, paths)
+    )
     rib = bgp.router.ribs[place.vrf]
     if best and path.resolver and not vpn:
         if key in rib.over_limit:
@@ -164,12 +169,18 @@ async def show_prefix(
     return _report(scope, rows, _detail_lines)
 
 
+def _with_default(feed: Feed) -> list[Key]:
+    """`default-originate` sends one that the table need not have."""
+    lacking = feed.exporter.default_route and not feed.table.routes(DEFAULT_ROUTE)
+    return [*feed.table.snapshot(), *([DEFAULT_ROUTE] if lacking else [])]
+
+
 async def show_exchanged(router: Router, peer: Address, way: str, **where: object) -> Report:
     scope = Scope(router, **where)
     neighbor, *_ = scope.neighbors(peer)
     feeds = scope.feeds(neighbor)
     places = [
-        _Place(feed.table, neighbor.terms.vrf, await in_order(feed.table.snapshot()))
+        _Place(feed.table, neighbor.terms.vrf, await in_order(_with_default(feed)))
         for feed in feeds
     ]
 
@@ -180,8 +191,9 @@ async def show_exchanged(router: Router, peer: Address, way: str, **where: objec
                 if way != "advertised-routes":
                     sent = (route for route in routes if route[0].source is feed.neighbour)
                     yield from (_describe(scope, place, key, route) for route in sent)
-                elif routes and (attributes := feed.advertised(key)):
-                    yield _describe(scope, place, key, routes[0]) | _attributes(attributes)
+                elif attributes := feed.advertised(key):
+                    row = _describe(scope, place, key, routes[0] if routes else (DEFAULT_PATH, key))
+                    yield row | _attributes(attributes)
 
     return _report(scope, rows(), _route_lines)
 

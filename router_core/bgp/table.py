@@ -5,11 +5,10 @@ import logging
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence, Set
 from typing import Any
 
-from protocols.bgp.communities import format_rd
-from protocols.bgp.families import RT_CONSTRAINT, VPNV4, Family, Key, Nlri, vpn_prefix, vpn_rd
-from protocols.ip import format_prefix
+from protocols.bgp.families import Family, Key, Nlri
 from router_core.bgp.brake import Brake, Hold
 from router_core.bgp.decision import Decision
+from router_core.bgp.keys import format_key
 from router_core.bgp.path import NEIGHBOUR, BgpRoute, Path, Source, same
 from router_core.bgp.shelves import EMPTY, Shelves
 from router_core.bgp.trails import NextHops, Trail
@@ -261,7 +260,7 @@ class Table:
             others = f", like {len(slowed) - 1} more" if len(slowed) > 1 else ""
             log.warning(
                 "%s in %s changes many times a second%s: slowing it. Is there a routing loop?",
-                _format_key(self.family, min(slowed)),
+                format_key(self.family, min(slowed)),
                 self.name,
                 others,
             )
@@ -360,9 +359,3 @@ class Table:
             self.unusable.add(key)
         else:
             self.unusable.discard(key)
-
-
-def _format_key(family: Family, key: Key) -> str:
-    if family is VPNV4:
-        return f"{format_rd(vpn_rd(key))}:{format_prefix(vpn_prefix(key))}"
-    return f"0x{key[1:].hex()}/{key[0]}" if family is RT_CONSTRAINT else format_prefix(key)

@@ -178,7 +178,7 @@ class Contract:
         lines = peering.families[family]
         rewrites = kind is Kind.EXTERNAL or bool(peering.vrf) or lines.next_hop_self
         ipv4 = family in (IPV4, LABELLED_IPV4)
-        removal = PrivateRemoval(peering.session.remote_as or 0, among_public=True)
+        removal = PrivateRemoval(peering.session.remote_as or 0, lines.among_public)
         return Exporter(
             family,
             local.asn,

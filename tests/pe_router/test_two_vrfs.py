@@ -98,3 +98,10 @@ def test_a_static_route_does_not_live_on_the_default(edge):
     assert NET not in edge.pe.routes("A")
     edge.a.announce("172.16.0.0/16", **SITE)
     wait_until(lambda: NET in edge.pe.routes("A"), "the static route")
+
+
+def test_an_originated_default_is_among_the_advertised_routes(edge):
+    edge.start("      neighbor 192.168.0.2 default-originate\n")
+    edge.b.expect("0.0.0.0/0")
+    shown = edge.pe.query("show ip bgp vpnv4 vrf B neighbors 192.168.0.2 advertised-routes")
+    assert [(x["prefix"], x["next_hop"]) for x in shown["routes"]] == [("0.0.0.0/0", "192.168.0.1")]

@@ -58,6 +58,7 @@ class NeighborConfig:
     allowas_in: bool = False
     own_as_count: int | None = None
     remove_private: bool = False
+    among_public: bool = False  # remove-private-as all
     default_originate: bool = False
     site: bytes | None = None
     most_prefixes: int | None = None

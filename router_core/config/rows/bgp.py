@@ -118,7 +118,11 @@ def _family_rows() -> Iterator[Row]:
     yield _neighbor(
         "allowas-in [<own_as_count:1-10>]", "Accept our AS in a path, 3 times", allowas_in=True
     )
-    yield _neighbor("remove-private-as [all]", "Strip private AS numbers", remove_private=True)
+    yield _neighbor(
+        "remove-private-as [all+among_public]",
+        "Strip a path of only private AS numbers; with `all`, from any path",
+        remove_private=True,
+    )
     yield _neighbor(
         "maximum-prefix <most_prefixes:1-4294967295> [<warn_at:1-100>] "
         "[+warning-only | restart <restart:1-65535>]",

@@ -210,7 +210,7 @@ POLICY = """
      neighbor 10.0.0.3 send-community
      neighbor 10.0.0.3 prefix-list OUT out
      neighbor 10.0.0.3 filter-list 1 out
-     neighbor 10.0.0.3 remove-private-as
+     neighbor 10.0.0.3 remove-private-as all
      neighbor 10.0.0.3 as-override
      neighbor 10.0.0.3 default-originate
      aggregate-address 172.16.0.0 255.255.0.0 summary-only as-set
