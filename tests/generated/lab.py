@@ -1,6 +1,7 @@
 """A generated network, running."""
 
 import contextlib
+import re
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -79,10 +80,11 @@ class Lab(contextlib.ExitStack):
         found = []
         for name in self.network.daemons:
             log = self.instance.log(name)
-            if not routers.pid(self.instance, self.instance.node(name)):
-                found.append(f"{name} has stopped")
-            elif log.exists() and "Traceback" in log.read_text():
-                found.append(f"{name} has logged a traceback")
+            text = log.read_text() if log.exists() else ""
+            if traceback := re.search(r"Traceback.*\n(?: .*\n)*.*", text):
+                found.append(f"{name} has logged: {traceback[0]}")
+            elif not routers.pid(self.instance, self.instance.node(name)):
+                found.append(f"{name} has stopped:\n{text[-1000:]}")
         return found
 
     def audits(self):

@@ -13,7 +13,8 @@ def launchers():
         yield first, second
 
 
-@pytest.mark.parametrize("seed", [1, 3, 5])
+# A stub area on two PEs, a spoke on its hub's PE, and option B with no next-hop-self.
+@pytest.mark.parametrize("seed", [10, 15, 64])
 def test_a_generated_network_keeps_the_laws(seed, launchers, tmp_path):
     run.hold(seed, plan(seed), launchers, tmp_path)
 
