@@ -1,6 +1,7 @@
 """One VRF's exports: its own routes become labelled VPN routes (RFC 4364 4.3)."""
 
 from collections.abc import Collection, Sequence
+from weakref import WeakKeyDictionary
 
 from forwarding.plane import Leg
 from pe_router.labels import VpnLabels
@@ -15,8 +16,13 @@ from router_core.config.model import Config
 from router_core.config.model.bgp import Ipv4Config
 from router_core.policy.engine import Facts, Policy, gather
 from router_core.policy.route_maps import route_map
-from router_core.rib.route import Hop, Route
+from router_core.rib.route import Hop, Resolver, Route
 from router_core.router import Router
+
+
+def leads_to_ces(router: Router, vrf: str, legs: Sequence[Hop | Leg]) -> bool:
+    links = [router.interfaces.get(leg.device) for leg in legs]
+    return all(leg.gateway for leg in legs) and all(x and x.vrf == vrf for x in links)
 
 
 def forwarding(router: Router, vrf: str, route: Route | None) -> Route:
@@ -24,16 +30,12 @@ def forwarding(router: Router, vrf: str, route: Route | None) -> Route:
 
     Of paths that share the load it takes only the VRF's own, lest it go back and forth.
     """
-
-    def leads_to_a_ce(legs: Sequence[Hop | Leg]) -> bool:
-        links = [router.interfaces.get(leg.device) for leg in legs]
-        return all(leg.gateway for leg in legs) and all(x and x.vrf == vrf for x in links)
-
     if route:
-        hops = tuple(hop for hop in route.hops if leads_to_a_ce([hop]))
-        vias = tuple(x for x in route.vias if x.resolver.vrf == vrf and leads_to_a_ce(x.legs()))
+        hops = tuple(hop for hop in route.hops if leads_to_ces(router, vrf, [hop]))
+        inside = (via for via in route.vias if via.resolver.vrf == vrf)
+        vias = tuple(via for via in inside if leads_to_ces(router, vrf, via.legs()))
         whole = route.protocol == "bgp" or (hops, vias) == (route.hops, route.vias)
-        if whole and (hops or any(each.legs() for each in vias)):
+        if whole and (hops or vias):
             return route._replace(hops=hops, vias=vias)
     # No one CE stands for these; or the way leaves the VRF, where a customer's labels must not go.
     return Route("bgp", 0, lookup=vrf)
@@ -52,6 +54,8 @@ class VrfExport:
         self._terms: object = None
         self._rib = router.ribs[name]
         self._followed: dict[Prefix, Route | None] = {}  # the RIB's route, as of each export
+        self._inside: WeakKeyDictionary[Resolver, bool] = WeakKeyDictionary()  # as exports found it
+        self._rib.fib.watch(self._resolvers_changed)
         table.watchers.append(self._export)
         self._rib.watch(self._rib_changed)
 
@@ -68,6 +72,7 @@ class VrfExport:
 
     def close(self) -> None:
         self._table.watchers.remove(self._export)
+        self._rib.fib.unwatch(self._resolvers_changed)
         self._rib.unwatch(self._rib_changed)
         self._withdraw(list(self.labels.by_prefix))
 
@@ -79,6 +84,18 @@ class VrfExport:
         followed, used = self._followed, self._rib.best
         if moved := [p for p in prefixes if p in followed and followed[p] is not used.get(p)]:
             self._export(moved)
+
+    def _resolvers_changed(self, resolvers: Collection[Resolver]) -> None:
+        """A recursive route's way may have left the VRF, or come back into it."""
+        known = self._inside
+        if moved := {x for x in resolvers if x in known and known[x] != self._stays_inside(x)}:
+            for each in moved:
+                del known[each]
+            routes = ((prefix, route) for prefix, route in self._followed.items() if route)
+            self._export([p for p, route in routes if any(x.resolver in moved for x in route.vias)])
+
+    def _stays_inside(self, resolver: Resolver) -> bool:
+        return leads_to_ces(self._router, self.config.name, resolver.next_hop.legs)
 
     def _export(self, prefixes: Collection[Prefix]) -> None:
         own: dict[tuple[Path, object], list[Prefix]] = {}
@@ -93,7 +110,10 @@ class VrfExport:
             elif prefix in exported:
                 gone.append(prefix)
         for (path, _), some in own.items():
-            route_out = forwarding(self._router, self.config.name, self._followed[some[0]])
+            used = self._followed[some[0]]
+            for via in used.vias if used else ():
+                self._inside.setdefault(via.resolver, self._stays_inside(via.resolver))
+            route_out = forwarding(self._router, self.config.name, used)
             for attributes, (part,) in gather(self._attributes(path, some), some):
                 gone += self._announce(attributes, route_out, part) if attributes else part
         self._withdraw(gone)

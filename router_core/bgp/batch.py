@@ -9,7 +9,7 @@ from typing import Protocol
 from protocols.bgp import update
 from protocols.bgp.attributes import Attributes
 from protocols.bgp.families import VPNV4, Family, Key, Nlri, with_label
-from protocols.ip import Address, format_address
+from protocols.ip import Address, format_address, make_prefix
 from protocols.mpls.labels import IMPLICIT_NULL
 from router_core.bgp.exporter import SELF, Exporter
 from router_core.bgp.path import EXPORTED, NEIGHBOUR, Path, Source, bound_label
@@ -85,7 +85,13 @@ class Batch:
             elif next_hop == SELF or next_hop in self._exporter.own_next_hops:
                 nlris = self._our_labels(new, keys, nlris)
             elif family is not VPNV4:
+                beyond = _beyond(new, next_hop, keys, nlris)
                 nlris = _their_labels(new, keys, nlris)
+                if beyond:
+                    self._add(told, new, attributes._replace(next_hop=SELF), beyond, beyond)
+                    ours = set(beyond)
+                    nlris = [nlri for key, nlri in zip(keys, nlris, strict=True) if key not in ours]
+                    keys = [key for key in keys if key not in ours]
             self._announced[new.source].append((attributes, keys, nlris))
             if told and told.source is not new.source:
                 self._retracted[new.source] += keys
@@ -130,6 +136,18 @@ def _their_labels(path: Path, keys: list[Key], nlris: list[Nlri]) -> list[Nlri]:
     return [
         nlri if heard and bound_label(key, nlri) is not None else with_label(key, IMPLICIT_NULL)
         for key, nlri in zip(keys, nlris, strict=True)
+    ]
+
+
+def _beyond(path: Path, next_hop: Address, keys: list[Key], nlris: list[Nlri]) -> list[Key]:
+    """The hosts with no label that lie beyond their next hop. Any might be a PE.
+
+    Implicit null would say that the next hop is that PE, so we stand in with a label of our own.
+    """
+    heard, itself = path.source.provenance is NEIGHBOUR, make_prefix(next_hop, 32)
+    hosts = ((key, nlri) for key, nlri in zip(keys, nlris, strict=True) if key[0] == 32)
+    return [
+        k for k, nlri in hosts if k != itself and not (heard and bound_label(k, nlri) is not None)
     ]
 
 

@@ -29,6 +29,14 @@ def _from_outside(path: Path) -> bool:
     return (path.source.provenance, path.source.kind) == (NEIGHBOUR, EXTERNAL)
 
 
+def _distance_to_next_hop(path: Path) -> int:
+    """A leaked path's is its original's, or two VRFs could each prefer the other's."""
+    if path.resolver:
+        return path.resolver.metric
+    vias = path.route.vias if path.route and path.source.leaked else ()
+    return vias[0].resolver.metric if vias else 0
+
+
 @dataclass(frozen=True)
 class Decision:
     default_preference: int = 100
@@ -89,7 +97,7 @@ class Decision:
         if mixed:
             return
         yield "internal, not external", _lowest(lambda p: p.source.kind is not EXTERNAL)
-        yield "farther next hop", _lowest(lambda p: p.resolver.metric if p.resolver else 0)
+        yield "farther next hop", _lowest(_distance_to_next_hop)
 
     def _steps(self) -> Iterator[tuple[str, Step]]:
         yield "an external route has a lower distance", self._still_originated

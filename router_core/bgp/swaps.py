@@ -6,7 +6,7 @@ from forwarding.plane import GLOBAL, Entry, Lookup
 from protocols.bgp.families import Key, Nlri, with_label
 from protocols.ip import prefix_address
 from protocols.mpls.labels import IMPLICIT_NULL, Label
-from router_core.bgp.path import EXPORTED, bound_label, via
+from router_core.bgp.path import EXPORTED, bound_label
 from router_core.bgp.table import Table
 from router_core.labels.table import TibEntry
 from router_core.rib.route import Resolver, Via
@@ -74,8 +74,10 @@ class Swaps:
 
     def _action(self, key: Key) -> Entry:
         path, nlri = self._table.best[key]
-        if path.resolver and bound_label(key, nlri) is not None:
-            return via(key, (path, nlri)).forward()
+        if path.resolver and (label := bound_label(key, nlri)) is not None:
+            fib = self._router.ribs[path.resolver.vrf].fib
+            self._resolvers[key] = fib.resolver(path.resolver.address, labelled=True)
+            return Via(self._resolvers[key], label).forward()
         if self._vrf == GLOBAL and path.route and not (path.route.discards or path.source.leaked):
             # Further labels may lie under this one, so only a label-switched path will do.
             fib, exactly = self._router.ribs[GLOBAL].fib, range(key[0], key[0] + 1)

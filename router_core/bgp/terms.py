@@ -84,8 +84,10 @@ class Contract:
         self.wanted_targets = None if keeps_all else frozenset[bytes]().union(*targets)
         links = (each for each in config.interfaces.values() if not each.vrf)
         ours = {each.address for link in links for each in link.addresses}
+        outside = any(self._kind(each) is not Kind.INTERNAL for each, _ in vpn)
         self._swaps_vpn_labels = any(
             (self._kind(each) is Kind.EXTERNAL and not lines.next_hop_unchanged)
+            or (outside and lines.next_hop_self and not lines.next_hop_unchanged)
             or not ours.isdisjoint(self._next_hops(lines))
             for each, lines in vpn
         )

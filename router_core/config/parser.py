@@ -204,7 +204,10 @@ class _Parser:
         opens = isinstance(row, Enter) and not match.target.negated
         if opens or match.reading.keywords[:1] == ("address-family",):
             del self._levels[depth + 1 :]
-        surely = not depth or (isinstance(row, Row) and row.unicast)
+        # Flat text has no other way to say that an IPv4 family, and so a VRF, is over.
+        of_the_process = match.reading.keywords[:1] in (("bgp",), ("timers",))
+        in_ipv4 = self._levels[-1].mode.name.endswith("ipv4")
+        surely = not depth or (isinstance(row, Row) and row.unicast) or (of_the_process and in_ipv4)
         while self._levels[depth + 1 :] and not self._holds(self._levels[-1], line, surely):
             self._levels.pop()
         for level in self._levels[depth + 1 :]:

@@ -25,7 +25,11 @@ _LOOSE_LINES = re.compile(r"(?i)\|\s*(i|c)\w*\s")  # `| include` and `| count`
 _EXEC = re.compile(r"(do +)?(sho?w?|ping|trace\w*|dir|debug|telnet)\b", re.IGNORECASE)
 _CONFIGURE = re.compile(r"(?i)conf\w*( t\w*)?\s*$")
 _REJECTED = re.compile(r"(?i)\s*% ?(invalid input|incomplete command|ambiguous command)")
-_OPENER = re.compile(r"(?i)(int\w*|router|route-map)\s")
+_OPENER = re.compile(
+    r"(?i)(int\w*|router|route-map|line|vrf\s+d\w*|ip\s+access-l\w*|key\s+ch\w*)\s"
+    r"|ip\s+vrf\s+\S+\s*$"
+)
+_OTHER_FILE = re.compile(r"(?i)(do\s+)?more\s+(?!system:run)")
 _FAMILY = re.compile(r"(?i)addr[\w-]*\s")
 
 
@@ -106,10 +110,13 @@ def configuration(log: list[Said]) -> Iterator[Said]:
     kept: list[_Stretch] = []
     typed: list[_Stretch] = []  # since the running configuration was last listed
     unsaved = 0  # how many of those came before a listing of the saved one
+    running = False  # it has been listed, and no file's listing says more than that
     for stretch in _stretches(log):
         if stretch.opener and stretch.whole:
-            if not _SAVED.match(stretch.opener.text):
-                typed = []
+            if not any(each.match(stretch.opener.text) for each in (_SAVED, _OTHER_FILE)):
+                typed, running = [], True
+            elif running:
+                continue
             kept, unsaved = [stretch], len(typed)
             continue
         kept.append(stretch)

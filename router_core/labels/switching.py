@@ -41,6 +41,7 @@ class Switching:
         self._stale: set[Prefix] = set()
         self._unrouted: set[Prefix] = set()  # hosts that a peer has bound, with no route of theirs
         self._joins_bgp = False
+        self._joined: set[Label] = set()  # whose entries are BGP's, and not for us to keep
         self._alarm = Alarm(self.wake)
         self._rib.fib.labels = self
         self._rib.watch(self._routes_changed)
@@ -186,9 +187,11 @@ class Switching:
     def _entry(self, label: Label, switch: Switch) -> TibEntry:
         legs = tuple(Leg(*hop, () if out == IMPLICIT_NULL else (out,)) for hop, out in switch.legs)
         if (route := self._rib.best.get(switch.prefix)) and self._is_joined(switch.prefix, route):
+            self._joined.add(label)
             return TibEntry(self._rib.fib.entry(switch.prefix, route), switch.prefix)
         old = self._router.tib.entries.get(label)
-        action = old.action if old else None
+        action = old.action if old and label not in self._joined else None
+        self._joined.discard(label)
         if not (isinstance(action, Forward) and action.next_hop.legs == legs):
             action = Forward(NextHop(legs))
         return TibEntry(action, switch.prefix, reason="" if legs else self._lack(switch.prefix))

@@ -124,6 +124,8 @@ class Fib:
         """A route is never the way to its own next hop. The one that it displaced may be."""
         for prefix in filter(self._routes.__contains__, resolver.covering):
             for route in self._rib.usable(prefix):
+                if (route.protocol, route.kind) == ("bgp", "local"):
+                    continue  # an aggregate stands only while its members do
                 inner = self._inner(resolver, route)
                 leaned_on = [inner] if inner else [via.resolver for via in route.vias]
                 for other in leaned_on:

@@ -99,7 +99,9 @@ class Resolver:
     @property
     def standing(self) -> object:
         """What watchers are told of, when it changes."""
-        return self.reason, self.metric, self.on_link
+        # In a VRF, whether the way stays inside it decides what its VPN labels do.
+        exits = {(leg.device, bool(leg.gateway)) for leg in self.next_hop.legs if self.vrf}
+        return self.reason, self.metric, self.on_link, exits
 
 
 class Blend(NextHop):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from protocols.bgp.families import label_of
+from protocols.bgp.families import IPV4, LABELLED_IPV4, VPNV4, label_of
 from protocols.ip import parse_address
 from tests.pe_router.test_vrfs import SITE, Edge
 from tests.support.waiting import wait_until
@@ -105,3 +105,60 @@ def test_an_originated_default_is_among_the_advertised_routes(edge):
     edge.b.expect("0.0.0.0/0")
     shown = edge.pe.query("show ip bgp vpnv4 vrf B neighbors 192.168.0.2 advertised-routes")
     assert [(x["prefix"], x["next_hop"]) for x in shown["routes"]] == [("0.0.0.0/0", "192.168.0.1")]
+
+
+def test_a_label_follows_a_recursive_route_out_of_its_vrf_and_back(edge):
+    edge.start(f"""{EXTRANET}
+    ip route vrf A 10.1.0.0 255.255.0.0 172.16.0.1
+    router bgp 100
+     address-family ipv4 vrf A
+      redistribute static
+    """)
+    edge.a.announce("172.16.0.0/24", **SITE)
+    label = label_of(edge.far.expect(f"1:1:{NET}")[1])
+    edge.b.announce("172.16.0.0/24", **SITE)
+    edge.far.expect("1:2:172.16.0.0/24")
+    edge.a.withdraw("172.16.0.0/24")
+    wait_until(lambda: gateways(edge, "A") == [("b", "192.168.0.2")], "the way through B")
+    wait_until(lambda: label in edge.labels() and not label_gateways(edge, label), "a lookup")
+    edge.a.announce("172.16.0.0/24", **SITE)
+    wait_until(lambda: label_gateways(edge, label) == ["192.168.0.2"], "A's own CE")
+
+
+def test_next_hop_self_swaps_no_label_onto_a_path_that_is_not_whole(edge):
+    edge.side("core").ip("address add 10.0.0.3/24 dev eth0")
+    edge.start("""
+    ip route 10.9.0.0 255.255.0.0 10.0.0.7
+    router bgp 100
+     bgp confederation identifier 9
+     bgp confederation peers 101
+     neighbor 10.0.0.3 remote-as 101
+     address-family vpnv4
+      neighbor 10.0.0.3 activate
+      neighbor 10.0.0.3 next-hop-self
+    """)
+    member = edge.connect("core", "10.0.0.3", "10.0.0.1", 101, (VPNV4,))
+    edge.far.announce(f"9:9:{NET}", targets=["1:1"], next_hop=parse_address("10.9.9.9"))
+    edge.far.announce("9:9:10.2.0.0/16", targets=["1:1"])
+    member.expect("9:9:10.2.0.0/16")
+    assert not member.has(f"9:9:{NET}")
+
+
+def test_a_plain_host_route_gets_no_label_in_another_routers_name(edge):
+    edge.side("core").ip("address add 10.0.0.3/24 dev eth0")
+    edge.start(
+        """
+    router bgp 100
+     neighbor 10.0.0.3 remote-as 100
+     neighbor 10.0.0.3 route-reflector-client
+     neighbor 10.0.0.3 send-label
+    """,
+        families=(IPV4, VPNV4),
+    )
+    client = edge.connect("core", "10.0.0.3", "10.0.0.1", 100, (LABELLED_IPV4,))
+    for route in "10.9.9.9/32", NET:
+        edge.far.announce(route)
+    attributes, nlri = client.expect("10.9.9.9/32")
+    assert attributes.next_hop == parse_address("10.0.0.1")
+    assert label_of(nlri) in edge.labels()
+    assert client.expect(NET)[0].next_hop == parse_address("10.0.0.2")

@@ -57,11 +57,11 @@ class Edge:
 
     def start(self, extra="", families=(VPNV4,)):
         self.pe = self._routers(self._inside, "pe", PE + extra)
-        self.far = self._connect("core", "10.0.0.2", "10.0.0.1", 100, families)
+        self.far = self.connect("core", "10.0.0.2", "10.0.0.1", 100, families)
         self.a, self.b = (self.ce(name) for name in "ab")
 
     def ce(self, side, address="192.168.0.2"):
-        return self._connect(side, address, "192.168.0.1", 65001, (IPV4, VPNV4))
+        return self.connect(side, address, "192.168.0.1", 65001, (IPV4, VPNV4))
 
     def side(self, name):
         return self._sides[name]
@@ -69,7 +69,7 @@ class Edge:
     def labels(self):
         return {row["label"] for row in self.pe.query("show mpls forwarding-table")["labels"]}
 
-    def _connect(self, side, *arguments):
+    def connect(self, side, *arguments):
         speaker = Speaker(self._sides[side], *arguments)
         self._network.callback(speaker.close)
         return speaker

@@ -128,3 +128,15 @@ def test_a_new_name_is_not_another_router(text):
 def test_a_version_line_goes_with_the_router_that_follows_it():
     text = f"version 15.2\nhostname A\n{LINK}version 17.9\nservice x\nhostname B\n{OTHER}"
     assert [parse(own).release for _, own in split_routers(text)] == [15, 17]
+
+
+def test_a_saved_listing_does_not_replace_the_running_one():
+    assert parse(listing(ROUTE) + listing("", "show start")).static_routes
+
+
+def test_typing_goes_on_in_the_mode_that_was_entered_last():
+    vrfs = "ip vrf X\n rd 1:1\nip vrf Y\n rd 1:2"
+    typed = "A(config)#ip vrf X\nA(config-vrf)#ip vrf Y\n"
+    shown = listing(vrfs).replace("A#", "A(config-vrf)#do ")
+    config = parse(f"{typed}{shown}A(config-vrf)#route-target import 1:9\n")
+    assert [bool(each.import_targets) for each in config.vrfs.values()] == [False, True]

@@ -82,3 +82,10 @@ def test_a_prompt_says_that_ios_left_the_family():
         "R(config-router)#neighbor 10.0.0.2 activate"
     )
     assert config.bgp.neighbors["10.0.0.2"].activate and not config.bgp.vpnv4.neighbors
+
+
+def test_in_flat_text_a_line_of_the_process_ends_a_vrf():
+    site = "address-family ipv4 vrf A\nneighbor 10.1.1.2 remote-as 2\n"
+    core = "bgp log-neighbor-changes\nneighbor 10.0.0.2 remote-as 1\n"
+    bgp = parse(f"ip vrf A\nrd 1:1\nrouter bgp 1\n{site}{core}").bgp
+    assert (list(bgp.neighbors), list(bgp.ipv4["A"].neighbors)) == (["10.0.0.2"], ["10.1.1.2"])

@@ -126,3 +126,10 @@ async def test_a_change_moves_only_the_next_hops_under_it(tables):
     tables.repointed.clear()
     await tables.offer("192.0.2.0/24", ospf(Hop("other", GATEWAY)))
     assert set(tables.repointed) == {resolvers[0].next_hop, specific.next_hop}
+
+
+@scenario
+async def test_an_aggregate_is_no_way_to_its_members_next_hops(tables):
+    await tables.offer("0.0.0.0/0", ospf(CORE))
+    await tables.offer("192.0.0.0/16", Route("bgp", 200, kind="local"))
+    assert tables.fib.resolver(PE).next_hop.legs == (Leg(*CORE),)
