@@ -169,7 +169,9 @@ class BgpService(Service):
             self._review_soon()
 
     def _review(self) -> None:
-        if not self.router_id and self.instances:
+        # A reload makes its VRFs a few at a time, and configures us once it has them all.
+        whole = self.router.config.vrfs.keys() <= self.router.ribs.keys()
+        if not self.router_id and self.instances and whole:
             self.configure(self.router.config)
         while self._disturbed:
             if instance := self.instances.get(self._disturbed.pop()):

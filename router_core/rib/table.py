@@ -56,9 +56,11 @@ class Rib:
         offered = self.offers.setdefault(source, {})
         time = now()
         for prefix, route in routes.items():
-            # A route behind a recursive one may yet be the way to its next hop, or enter BGP.
+            # A route behind a recursive one may yet be the way to its next hop. One behind a leaked
+            # or a connected route may yet be redistributed.
             best = None if source == "bgp" else self.best.get(prefix)
-            if best and (best.vias or best.protocol == "bgp") and offered.get(prefix) != route:
+            hides = best and (best.vias or best.protocol in ("bgp", "connected"))
+            if hides and offered.get(prefix) != route:
                 self._changed.add(prefix)
             if route is None:
                 offered.pop(prefix, None)

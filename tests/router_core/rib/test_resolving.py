@@ -129,6 +129,16 @@ async def test_a_change_moves_only_the_next_hops_under_it(tables):
 
 
 @scenario
+async def test_watchers_hear_of_an_igps_offer_behind_a_connected_route(tables):
+    await tables.offer("10.0.0.0/24", Route("connected", 0, hops=(Hop("core"),)))
+    told = []
+    tables.ribs[GLOBAL].watch(told.extend)
+    for _ in range(2):
+        await tables.offer("10.0.0.0/24", Route("rip", 120, hops=(Hop("core"),)))
+    assert told == [prefix("10.0.0.0/24")]
+
+
+@scenario
 async def test_an_aggregate_is_no_way_to_its_members_next_hops(tables):
     await tables.offer("0.0.0.0/0", ospf(CORE))
     await tables.offer("192.0.0.0/16", Route("bgp", 200, kind="local"))
