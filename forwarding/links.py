@@ -3,15 +3,15 @@
 import contextlib
 import errno
 import logging
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 
+from forwarding.claim import ADDED, LEFT_WITH, OWN_MTU, TABLE, WAS_UP, Claim
+from forwarding.guarded_links import GuardedLinks
 from forwarding.host import postures
 from forwarding.host.guards import Guards
-from forwarding.host.ledger import Ledger, Page
-from forwarding.host.postures import Posture
-from forwarding.host.sysctl import ARP_IGNORE, PROXY_ARP, RP_FILTER, Sysctls
+from forwarding.host.ledger import Ledger
+from forwarding.host.sysctl import Sysctls
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink, NetlinkError
 from forwarding.netlink.links import Device
@@ -24,29 +24,8 @@ log = logging.getLogger("dataplane")
 
 GONE = (errno.ENODEV, errno.EADDRNOTAVAIL)
 
-# A device's notes in the ledger: its table, the addresses that we gave it, and how it was before.
-TABLE, ADDED, WAS_UP, OWN_MTU = "table", "added", "up", "mtu"
-_LEFT_WITH = "left with"  # the addresses of a customer's link that has been let go
 
-
-@dataclass(slots=True)
-class Claim:
-    """A device that we have taken, or that a killed daemon had."""
-
-    ifindex: int
-    notes: Page
-    spec: LinkSpec | None = None  # as last applied
-    vrf: str = GLOBAL  # that this daemon has put it in
-    lost: bool = False  # the device has gone, though one with its index may have come since
-
-    def addresses(self, key: str) -> list[InterfaceAddress]:
-        return [InterfaceAddress(*each) for each in self.notes.get(key, ())]
-
-    def note_addresses(self, key: str, addresses: Iterable[InterfaceAddress]) -> None:
-        self.notes.put(key, [list(each) for each in dict.fromkeys(addresses)])
-
-
-class Links(ABC):
+class Links(GuardedLinks):
     """A plane supplies the abstract methods, and may refine the other public ones."""
 
     def __init__(self, netlink: Netlink, ledger: Ledger, wake: Callable[[], None]) -> None:
@@ -77,14 +56,6 @@ class Links(ABC):
     @abstractmethod
     def leave_vrf(self, device: Device | None, claim: Claim) -> None:
         """Undo `enter_vrf`, a killed daemon's too. With no device, only our own parts remain."""
-
-    @abstractmethod
-    def in_vrf(self, device: Device, vrf: str) -> Posture | None:
-        """The device's posture if the host really has it in that VRF."""
-
-    @abstractmethod
-    def own_posture(self, device: Device) -> Posture | None:
-        """None unless the device is part of the plane's works."""
 
     def seems_in_vrf(self, device: Device, vrf: str) -> bool:
         """Whether a killed daemon may have had it there."""
@@ -119,20 +90,6 @@ class Links(ABC):
     def empty(self, device: Device, claim: Claim) -> None:
         """Take our addresses off a device that is leaving its table."""
         self.set_addresses(device, claim, ())
-
-    def posture(self, name: str, device: Device | None) -> Posture | None:
-        """None leaves the device as a killed daemon had it."""
-        if device and (own := self.own_posture(device)):
-            return own
-        spec = self.specs.get(name) or self._expected.get(name)
-        claim = self.claims.get(name)
-        if claim and name not in self.specs and claim.notes.get(TABLE) == GLOBAL:
-            return None
-        if spec and spec.management:
-            return postures.MANAGEMENT.adding(self._own_ways(device) if device else {})
-        if spec:
-            return self._named_posture(device, spec)
-        return self._unnamed_posture(device) if device else postures.UNTOUCHED
 
     def start(self, expected: Iterable[LinkSpec], inheriting: bool) -> None:
         """Shut the links that are about to be specified, before anything else is opened."""
@@ -207,16 +164,6 @@ class Links(ABC):
                     self.guard(name, postures.BROKEN)
         self.devices.catch_up()
 
-    def guard(self, name: str, posture: Posture | None = None) -> None:
-        """Put the device, and any that it is stacked on, in the posture that fits it now."""
-        self.devices.catch_up()
-        device = self.devices.by_name.get(name)
-        posture = posture or self.posture(name, device)
-        for lower in self.devices.lowers(device) if device else ():
-            self.guard(lower.name)
-        if posture:
-            self.guards.hold(name, device, posture)
-
     def audit(self) -> list[str]:
         self.devices.catch_up()
         return list(self.faults())
@@ -258,56 +205,6 @@ class Links(ABC):
     def close(self) -> None:
         self.guards.close()
         self.devices.close()
-
-    def _named_posture(self, device: Device | None, spec: LinkSpec) -> Posture:
-        addresses = device and self.devices.addresses(device)
-        if spec.vrf != GLOBAL and not (device and device.flags & links.LOOPBACK):
-            # A filter for a moment costs the kernel milliseconds, which a thousand new links feel.
-            known = spec.device in self.claims and self.claims[spec.device].spec
-            shut = postures.SEALED if known or addresses else postures.SHUT
-            shut = postures.BROKEN if spec.device in self._complaints else shut
-            if not (posture := device and self.in_vrf(device, spec.vrf)):
-                return shut
-        elif addresses or spec.addresses or spec.loopback:
-            posture = postures.ROUTED
-        else:
-            carries_others = device and self.devices.uppers(device)
-            return postures.SHUT if carries_others else postures.IDLE
-        return posture.adding(self.settings(device, spec)) if device else posture
-
-    def settings(self, device: Device, spec: LinkSpec) -> dict[str, int]:
-        """Unless it is meant to, no device answers for another: labelled frames would go astray."""
-        if spec.proxy_arp and not self.devices.uppers(device):
-            return {PROXY_ARP: 1}
-        return {ARP_IGNORE: 1, **({PROXY_ARP: 1} if spec.proxy_arp else {})}
-
-    def _unnamed_posture(self, device: Device) -> Posture:
-        if device.flags & links.LOOPBACK:
-            return postures.UNTOUCHED
-        addressed, trunk = self.devices.addresses(device), self._is_trunk(device)
-        left_with = self.ledger.page(device.ifindex).get(_LEFT_WITH, ())
-        renumbered = any(list(each) not in left_with for each in addressed)
-        reused = renumbered and (trunk or device.flags & links.UP)
-        if (trunk or self.guards.was_closed(device)) and not reused:
-            return postures.SEALED if addressed else postures.SHUT
-        posture = postures.UNNAMED if addressed and not trunk else postures.UNTOUCHED
-        return posture.adding(self._own_ways(device))
-
-    def _own_ways(self, device: Device) -> dict[str, int]:
-        """For a device of the host's. We lower `all`, so what that gave it, it now needs itself."""
-        strictness = self.sysctls.original(RP_FILTER.format("all"))
-        return {
-            ARP_IGNORE: self.sysctls.original(ARP_IGNORE, device) or 1,
-            RP_FILTER: max(strictness, self.sysctls.original(RP_FILTER, device)),
-        }
-
-    def _is_trunk(self, device: Device) -> bool:
-        """Whether a customer's link is stacked on it, so that the customer can reach it too."""
-        for upper in self.devices.uppers(device):
-            spec = self.specs.get(upper.name) or self._expected.get(upper.name)
-            if (spec and spec.vrf != GLOBAL) or self._is_trunk(upper):
-                return True
-        return False
 
     def _gone(self, device: Device) -> None:
         self.guards.forget(device.ifindex)
@@ -373,7 +270,7 @@ class Links(ABC):
     def _claim(self, device: Device) -> Claim:
         claim = self.claims[device.name] = Claim(device.ifindex, self.ledger.page(device.ifindex))
         claim.notes.keep(WAS_UP, bool(device.flags & links.UP))
-        claim.notes.drop(_LEFT_WITH)
+        claim.notes.drop(LEFT_WITH)
         return claim
 
     def _move(self, device: Device, claim: Claim, spec: LinkSpec) -> None:
@@ -434,7 +331,7 @@ class Links(ABC):
         if TABLE in claim.notes:
             self._evict(device, claim)
         if customer and not up:
-            claim.note_addresses(_LEFT_WITH, self.devices.addresses(device))
+            claim.note_addresses(LEFT_WITH, self.devices.addresses(device))
         for address in list(self.devices.addresses(device)) if customer and up else ():
             self.netlink.do(links.delete_address(device.ifindex, address), ignore=GONE)
         if device.ours:

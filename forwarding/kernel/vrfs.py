@@ -6,13 +6,14 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
+from forwarding.claim import WAS_UP, Claim
 from forwarding.host import postures
 from forwarding.host.filters import DROP, PASS_ON
 from forwarding.host.ledger import Ledger
 from forwarding.host.postures import Posture
 from forwarding.host.sysctl import FORWARDING, RP_FILTER
 from forwarding.kernel.guard_routes import GuardRoutes
-from forwarding.links import GONE, WAS_UP, Claim, Links
+from forwarding.links import GONE, Links
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.links import Device

@@ -13,11 +13,12 @@ import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
+from forwarding.claim import ADDED, Claim
 from forwarding.host import postures
 from forwarding.host.ledger import Ledger
 from forwarding.host.postures import Posture
 from forwarding.host.sysctl import ARP_IGNORE, PROXY_ARP, Sysctls
-from forwarding.links import ADDED, GONE, Claim, Links
+from forwarding.links import GONE, Links
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
 from forwarding.netlink.links import Device
