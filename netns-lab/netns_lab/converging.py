@@ -34,6 +34,12 @@ class Survey:
         ]
 
     @property
+    def awaited(self) -> list[str]:
+        """Waiting will not help a session that is established without the family that it wants."""
+        due = [(node, each) for node, each in self.due if each["state"] != "Established"]
+        return Survey(self.routers, due).missing
+
+    @property
     def summary(self) -> str:
         running = sum(each.state == "running" for each in self.routers.values())
         if running < len(self.routers):
@@ -82,7 +88,7 @@ def converge(instance: Instance, timeout: float, progress: Progress) -> list[che
         _insist_on_life(instance, now.routers)
         progress(now.summary)
         versions = [each.version for each in now.routers.values()]
-        if now.missing or versions != before or not all(r.settled for r in now.routers.values()):
+        if now.awaited or versions != before or not all(r.settled for r in now.routers.values()):
             before, quiet_since = versions, time.monotonic()
             if quiet_since > deadline:
                 lines = "".join(f"\n  {x}" for x in now.missing or ["routes keep changing"])
@@ -108,7 +114,7 @@ def _await_calm(instance: Instance, timeout: float, progress: Progress) -> None:
         ready = all(each.state == "running" and each.settled for each in now.routers.values())
         if state != before or not ready:
             before, since = state, clock
-        elif clock - since >= (hopeless if now.missing else still):
+        elif clock - since >= (hopeless if now.awaited else still):
             return
         if clock > deadline:
             lines = "".join(f"\n  {x}" for x in now.missing or ["routes keep changing"])
