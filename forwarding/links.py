@@ -234,6 +234,8 @@ class Links(GuardedLinks):
             return
         if device is None:
             if spec.loopback:
+                if claim:
+                    log.warning("mending: the device %s was deleted", name)
                 self._create_loopback(name)
             return
         claim = self.claims.get(name) or self._claim(device)

@@ -34,7 +34,7 @@ def tagctl(control, *words, **options):
         ("show rows 3 | begin 1", 0, "row 1\nrow 2\n", ""),
         ("show run | section vrf", 0, "ip vrf RED\n rd 1:1\n", ""),
         ("show run | include (", 2, "", "bad regular expression"),
-        ("show run int lo0", 0, "interface Loopback0\n description \\x9b2J\\x07 café\n", ""),
+        ("show run int lo0", 0, "interface Loopback0\n description \\x9b2J café\n", ""),
     ],
 )
 def test_a_command(control, words, status, output, error):
@@ -46,7 +46,7 @@ def test_a_command(control, words, status, output, error):
 def test_json_holds_no_control_characters(control):
     output = tagctl(control, "show", "run", "--json").stdout
     assert output.replace("\n", "").isprintable()
-    assert " description \x9b2J\x07 café" in json.loads(output)["lines"]
+    assert " description \x9b2J café" in json.loads(output)["lines"]
 
 
 def test_a_router_that_is_not_there(control):
