@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 from router_core.config.arguments import HIDDEN, INTERFACE, PASSWORD, ArgumentType
 from router_core.config.draft import Holds, Place, Step, shapes
 from router_core.config.grammar import Syntax, spell
 from router_core.config.model import Config
+from router_core.config.names import interface_type
 from router_core.config.table import CONFIG, Add, Enter, Inherited, Mode, Row, Set, Values
 
 
@@ -175,7 +176,9 @@ class _Printer:
         keys = {k for k, key in target.keys.items() if k not in fields or key != fields[k].default}
         wanted = (wanted | keys).difference(constants or ())
         spelling = spell(syntax, values, wanted, self._format)
-        return " ".join(spelling.words) if spelling and spelling.said >= wanted - keys else None
+        if not (spelling and spelling.said >= wanted - keys):
+            return None
+        return " ".join(_unambiguous(list(spelling.words), values))
 
     def _format(self, kind: ArgumentType, value: Any) -> str:
         if kind is PASSWORD and value and not self._passwords:
@@ -183,6 +186,14 @@ class _Printer:
         if kind is INTERFACE and value in self._interfaces:
             return self._interfaces[value].name
         return kind.format(value)
+
+
+def _unambiguous(words: list[str], values: Values) -> list[str]:
+    """A static route's `lo 15` would be read as Loopback15, so that distance goes last."""
+    device, distance = values.get("device"), str(values.get("distance"))
+    if device and (device, distance) in pairwise(words) and interface_type(f"{device} {distance}"):
+        words.append(words.pop(list(pairwise(words)).index((device, distance)) + 1))
+    return words
 
 
 def _ordered(members: frozenset[Any]) -> list[Any]:
