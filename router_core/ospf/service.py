@@ -93,6 +93,10 @@ class OspfService(Service):
                 yield from health.sessions(process.vrf, interface)
 
     def _interface_changed(self, device: str) -> None:
+        interface = self.router.interfaces.get(device)
+        elsewhere = interface and all(each.vrf != interface.vrf for each in self._configs.values())
+        if elsewhere and device not in self.members:
+            return  # else each of a thousand customers' links would have all looked at again
         if self._configs:
             self._review()
 
