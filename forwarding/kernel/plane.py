@@ -16,10 +16,10 @@ from forwarding.ebpf.loader import load
 from forwarding.ebpf.maps import Maps
 from forwarding.host.ledger import Ledger
 from forwarding.kernel import mpls
-from forwarding.kernel.vrfs import FIRST_TABLE, LOOPBACK_INDEX, VrfLinks
+from forwarding.kernel.vrfs import FIRST_TABLE, VrfLinks
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink, NetlinkError
-from forwarding.netlink.links import Device
+from forwarding.netlink.links import LOOPBACK_INDEX, Device
 from forwarding.netlink.routes import (
     MAIN_TABLE,
     THROW,

@@ -16,7 +16,7 @@ from forwarding.kernel.guard_routes import GuardRoutes
 from forwarding.links import GONE, Links
 from forwarding.netlink import links
 from forwarding.netlink.channel import Netlink
-from forwarding.netlink.links import Device
+from forwarding.netlink.links import LOOPBACK_INDEX, Device
 from forwarding.netlink.tc import Classic
 from forwarding.plane import GLOBAL, Link, LinkSpec, PlaneError
 from forwarding.sockets import JUMP_IF_EQUAL, LOAD_WORD
@@ -26,8 +26,6 @@ log = logging.getLogger("dataplane")
 
 FIRST_TABLE = 1_000_000
 """A VRF's device has its table's number as its index, so a later daemon can find both."""
-
-LOOPBACK_INDEX = 1
 
 _DESTINATION = 14 + 16  # in a frame
 _LABELS = "mpls/conf/{}/input"

@@ -18,7 +18,6 @@ log = logging.getLogger("netlink")
 _LINK_GROUP, _ADDRESS_GROUP, _ROUTE_GROUP, _LABEL_GROUP = 1, 5, 7, 27
 _CONNECTED = 2  # RTPROT_KERNEL
 _ORDINARY = routes.UNICAST, routes.BLACKHOLE, routes.UNREACHABLE, routes.PROHIBIT, routes.THROW
-_LOOPBACK_INDEX = 1
 _ROUTES_A_TURN = 1000
 
 
@@ -218,7 +217,7 @@ async def _read_routes() -> tuple[_Others, list[Route]]:
     ours: list[Route] = []
     with contextlib.closing(Netlink()) as reader:
         # Linux tells of a lost link before it deletes the routes. This waits until it has done.
-        reader.do(links.get_link(_LOOPBACK_INDEX))
+        reader.do(links.get_link(links.LOOPBACK_INDEX))
         for count, body in enumerate(reader.stream(routes.GET_ROUTE, routes.ALL_ROUTES), 1):
             route = routes.read_route(body)
             if route and route.protocol == PROTOCOL:

@@ -52,14 +52,6 @@ def attribute(kind: int, value: bytes) -> bytes:
     return _ATTRIBUTE.pack(len(value) + 4, kind) + value + bytes(-len(value) % 4)
 
 
-def u32(kind: int, value: int) -> bytes:
-    return attribute(kind, _U32.pack(value))
-
-
-def text(kind: int, value: str) -> bytes:
-    return attribute(kind, value.encode() + b"\0")
-
-
 def attributes(data: bytes, offset: int = 0) -> dict[int, bytes]:
     found = {}
     while offset + 4 <= len(data):

@@ -31,7 +31,7 @@ from forwarding.plane import (
     Traffic,
 )
 from forwarding.table import Table
-from forwarding.userspace.links import TwinLinks, make_twin
+from forwarding.userspace.links import TwinLinks, is_ethernet, make_twin
 from forwarding.userspace.neighbours import Key, Neighbours
 from forwarding.userspace.process import ForwarderProcess
 from forwarding.userspace.stack import TUN_INDEX, TUN_MTU, TUN_NAME, Stack
@@ -330,7 +330,7 @@ class UserspacePlane(LinuxPlane):
 
     def _port_settings(self, link: Link) -> PortSettings | None:
         device = self.links.devices.by_name[link.device]
-        if len(device.mac) != 6 or device.flags & links.LOOPBACK:
+        if not is_ethernet(device):
             return None
         spec = self.links.specs.get(link.device)
         mpls = bool(spec and spec.mpls and spec.vrf == link.vrf)

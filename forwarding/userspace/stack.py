@@ -23,7 +23,6 @@ _SET_OFFLOAD, _SET_INDEX = 0x400454D0, 0x400454DA
 _TUN_FLAGS = 0x0001 | 0x1000 | 0x4000  # IP packets, no packet information, an offload header
 _CHECKSUM_AND_TSO = 0x01 | 0x02
 _QUEUE = 2048
-_LOOPBACK_INDEX = 1
 # A new namespace copies these from the host, where Kubernetes and others change them.
 _PLAIN = {ARP_IGNORE: 0, PROXY_ARP: 0} | {
     f"ipv4/conf/{{}}/{name}": 0
@@ -56,7 +55,7 @@ class Stack:
             sysctls.set_all({DISABLE_IPV6: 1}, "default")
             sysctls.set_all(ROUTER_LINK, "lo")
             netlink = Netlink()
-        netlink.do(links.change_link(_LOOPBACK_INDEX, on=links.UP))
+        netlink.do(links.change_link(links.LOOPBACK_INDEX, on=links.UP))
         return cls(netlink, namespace)
 
     def close(self) -> None:
